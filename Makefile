@@ -1,7 +1,7 @@
 TOOLS   := auditcat auditfilter auditw dumpw dumpr applylog ctlfile
 RELEASE := 0.1.0
 VERSION ?= $(RELEASE)$(shell git describe --always --exclude '*' --dirty=.dirty 2>/dev/null | sed 's/^/+g/')
-BUILD   := CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w -X afterlook/internal/tool.version=$(VERSION)'
+BUILD   := CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w -X afterlook/internal/cli/tool.version=$(VERSION)'
 
 PREFIX    ?= /usr/local
 PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64

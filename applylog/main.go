@@ -9,9 +9,9 @@ import (
 	"golang.org/x/term"
 
 	"afterlook/internal/apply"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/tool"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/cli/tool"
 )
 
 func main() {
@@ -29,7 +29,7 @@ func main() {
 				&cli.BoolFlag{Name: "rows", Usage: "go by rows even where pages would do"},
 				&cli.BoolFlag{Name: "again", Usage: "do not skip the serials that the target already holds, as to redo what was undone"},
 				&cli.BoolFlag{Name: "dry-run", Aliases: []string{"n"}, Usage: "print the changes and conflicts, and change nothing"},
-				&cli.StringFlag{Name: "on-conflict", Value: string(outcome.Stop), Usage: "where a row is not as its record expects, `POLICY`: stop, skip or force"},
+				&cli.StringFlag{Name: "on-conflict", Value: string(tally.Stop), Usage: "where a row is not as its record expects, `POLICY`: stop, skip or force"},
 				&cli.BoolFlag{Name: "allow-shared", Usage: "undo work that may be someone else's, because they had the file open during the run"},
 				&cli.BoolFlag{Name: "all", Usage: "undo an unfiltered, unbounded stream on live areas: their whole history"},
 				&cli.StringFlag{Name: "as", Usage: "log the change under `USER` (default: a hand-written stream's user, else applylog)"},
@@ -68,14 +68,14 @@ func run(c *cli.Context) error {
 
 func options(c *cli.Context) (apply.Options, error) {
 	o := apply.Options{
-		Root: tool.Root(c), To: c.String("to"), As: c.String("as"), OnConflict: outcome.Policy(c.String("on-conflict")),
+		Root: tool.Root(c), To: c.String("to"), As: c.String("as"), OnConflict: tally.Policy(c.String("on-conflict")),
 		Undo: c.Bool("undo"), Rows: c.Bool("rows"), Again: c.Bool("again"), DryRun: c.Bool("dry-run"),
 		AllowShared: c.Bool("allow-shared"), All: c.Bool("all"), Preview: os.Stdout,
 	}
 	if c.NArg() > 0 {
 		return o, fault.Usagef("unexpected operand %q; give the stream on standard input, as in: applylog < FILE", c.Args().First())
 	}
-	if !slices.Contains([]outcome.Policy{outcome.Stop, outcome.Skip, outcome.Force}, o.OnConflict) {
+	if !slices.Contains([]tally.Policy{tally.Stop, tally.Skip, tally.Force}, o.OnConflict) {
 		return o, fault.Usagef("--on-conflict takes stop, skip or force, not %q", o.OnConflict)
 	}
 	for _, name := range []string{"to", "as"} {

@@ -7,14 +7,13 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/cat"
-	"afterlook/internal/fault"
-	"afterlook/internal/point"
-	"afterlook/internal/render"
-	"afterlook/internal/source"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/source"
+	"afterlook/internal/cli/tool"
+	"afterlook/internal/store/point"
 	"afterlook/internal/stream"
-	"afterlook/internal/summary"
-	"afterlook/internal/tool"
+	"afterlook/internal/stream/cat"
+	"afterlook/internal/stream/render"
 )
 
 func main() {
@@ -77,7 +76,7 @@ func request(c *cli.Context) (r cat.Request, err error) {
 	if !c.IsSet("format") {
 		options.Format = render.Text
 	}
-	r.Open, err = summary.To(os.Stdout, options)
+	r.Open, err = render.SummaryTo(os.Stdout, options)
 	return r, err
 }
 

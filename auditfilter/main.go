@@ -8,12 +8,12 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
 
-	"afterlook/internal/fault"
-	"afterlook/internal/filter"
-	"afterlook/internal/point"
-	"afterlook/internal/render"
-	"afterlook/internal/say"
-	"afterlook/internal/tool"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/cli/tool"
+	"afterlook/internal/store/point"
+	"afterlook/internal/stream/filter"
+	"afterlook/internal/stream/render"
 )
 
 func main() {

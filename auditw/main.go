@@ -4,10 +4,10 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/fault"
-	"afterlook/internal/run"
+	"afterlook/internal/admin/run"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func main() {

@@ -5,9 +5,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/say"
+	"afterlook/internal/base/say"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 // dbAction is a command's work on an open database.

@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/journal"
-	"afterlook/internal/say"
+	"afterlook/internal/base/say"
+	"afterlook/internal/capture/writer"
 	"afterlook/internal/store"
 )
 
@@ -12,7 +12,7 @@ func adoptCommand() *cli.Command {
 	return &cli.Command{
 		Name: "adopt", Usage: "make this moved control directory the owner of its store and archives, shutting the original out",
 		Action: withDB(noOperands(func(_ *cli.Context, db *store.DB) error {
-			if err := journal.Adopt(db); err != nil {
+			if err := writer.Adopt(db); err != nil {
 				return err
 			}
 			say.Info("%s now owns its store and archives", db.Path())

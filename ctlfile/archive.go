@@ -5,11 +5,11 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/archive/manage"
-	"afterlook/internal/fault"
-	"afterlook/internal/source"
+	"afterlook/internal/admin/archives"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/source"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func archiveCommand() *cli.Command {
@@ -26,26 +26,26 @@ func archiveCommand() *cli.Command {
 				Action: onOneArchive(func(c *cli.Context, db *store.DB) error {
 					typed := source.Typed(c, c.Args().First())
 					typed.Recipients = c.StringSlice("recipient")
-					return manage.Add(c.Context, db, typed)
+					return archives.Add(c.Context, db, typed)
 				}),
 			},
 			{
 				Name: "remove", ArgsUsage: "LOCATION",
 				Usage:  "stop shipping to an archive, and leave what it holds",
-				Action: onOneArchive(func(c *cli.Context, db *store.DB) error { return manage.Remove(db, c.Args().First()) }),
+				Action: onOneArchive(func(c *cli.Context, db *store.DB) error { return archives.Remove(db, c.Args().First()) }),
 			},
 			{
 				Name:  "list",
 				Usage: "show each archive and how far behind it is",
 				Flags: []cli.Flag{&cli.BoolFlag{Name: "json", Usage: "print JSON"}},
 				Action: withDB(noOperands(func(c *cli.Context, db *store.DB) error {
-					return manage.List(tool.Report, db, c.Bool("json"))
+					return archives.List(tool.Report, db, c.Bool("json"))
 				})),
 			},
 			{
 				Name: "sync", ArgsUsage: "[LOCATION...]",
 				Usage:  "ship whatever the archives lack",
-				Action: withDB(func(c *cli.Context, db *store.DB) error { return manage.Sync(c.Context, db, c.Args().Slice()) }),
+				Action: withDB(func(c *cli.Context, db *store.DB) error { return archives.Sync(c.Context, db, c.Args().Slice()) }),
 			},
 		},
 	}

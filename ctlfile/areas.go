@@ -3,10 +3,10 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/areas"
-	"afterlook/internal/fault"
+	"afterlook/internal/admin/config"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func kindFlags() []cli.Flag {
@@ -18,8 +18,8 @@ func kindFlags() []cli.Flag {
 	}
 }
 
-func choice(c *cli.Context) areas.Choice {
-	return areas.Choice{Kind: c.String("kind"), Keys: c.StringSlice("key"), Length: c.Int("length"), Encoding: c.String("encoding")}
+func choice(c *cli.Context) config.Choice {
+	return config.Choice{Kind: c.String("kind"), Keys: c.StringSlice("key"), Length: c.Int("length"), Encoding: c.String("encoding")}
 }
 
 func initCommand() *cli.Command {
@@ -30,7 +30,7 @@ func initCommand() *cli.Command {
 			if c.NArg() == 0 && (c.IsSet("kind") || c.IsSet("key") || c.IsSet("length") || c.IsSet("encoding")) {
 				return fault.Usagef("--kind, --key, --length and --encoding describe files; name some")
 			}
-			return areas.Init(tool.Root(c), c.String("store"), c.Args().Slice(), choice(c))
+			return config.Init(tool.Root(c), c.String("store"), c.Args().Slice(), choice(c))
 		},
 	}
 }
@@ -42,7 +42,7 @@ func addCommand() *cli.Command {
 			if c.NArg() == 0 {
 				return fault.Usagef("name the files to add")
 			}
-			return areas.Add(db, c.Args().Slice(), choice(c))
+			return config.Add(db, c.Args().Slice(), choice(c))
 		}),
 	}
 }
@@ -60,13 +60,13 @@ func areaCommand(name, usage string, do func(*store.DB, []string) error) *cli.Co
 }
 
 func removeCommand() *cli.Command {
-	return areaCommand("remove", "take an area out of the database; its file and history stay", areas.Remove)
+	return areaCommand("remove", "take an area out of the database; its file and history stay", config.Remove)
 }
 
 func downCommand() *cli.Command {
-	return areaCommand("down", "stop capturing an area for now", areas.Down)
+	return areaCommand("down", "stop capturing an area for now", config.Down)
 }
 
 func upCommand() *cli.Command {
-	return areaCommand("up", "accept an area as it is, log how it differs from the trail, and capture it again", areas.Up)
+	return areaCommand("up", "accept an area as it is, log how it differs from the trail, and capture it again", config.Up)
 }

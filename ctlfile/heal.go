@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/heal"
-	"afterlook/internal/source"
+	"afterlook/internal/admin/archives"
+	"afterlook/internal/cli/source"
 	"afterlook/internal/store"
 )
 
@@ -14,11 +14,11 @@ func healCommand() *cli.Command {
 		Usage: "replace damaged or missing segments and dumps with an archive's copies",
 		Flags: append(source.Flags(), &cli.BoolFlag{Name: "dry-run", Usage: "say what would be healed, and change nothing"}),
 		Action: withDB(noOperands(func(c *cli.Context, db *store.DB) error {
-			archives, err := source.OpenArchives(c, db)
+			sources, err := source.OpenArchives(c, db)
 			if err != nil {
 				return err
 			}
-			return heal.Run(db, archives, c.Bool("dry-run"))
+			return archives.Heal(db, sources, c.Bool("dry-run"))
 		})),
 	}
 }

@@ -3,10 +3,10 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/fault"
-	"afterlook/internal/inspect"
+	"afterlook/internal/admin/inspect"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func inspectCommand() *cli.Command {

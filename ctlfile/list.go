@@ -3,10 +3,10 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/fault"
-	"afterlook/internal/source"
-	"afterlook/internal/status"
-	"afterlook/internal/tool"
+	"afterlook/internal/admin/status"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/source"
+	"afterlook/internal/cli/tool"
 )
 
 func listCommand() *cli.Command {

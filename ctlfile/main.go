@@ -4,7 +4,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/tool"
+	"afterlook/internal/cli/tool"
 )
 
 func main() {

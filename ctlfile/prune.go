@@ -3,12 +3,12 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/duration"
-	"afterlook/internal/fault"
-	"afterlook/internal/prune"
-	"afterlook/internal/source"
+	"afterlook/internal/admin/prune"
+	"afterlook/internal/base/duration"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/source"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func pruneCommand() *cli.Command {

@@ -3,11 +3,11 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/duration"
-	"afterlook/internal/fault"
-	"afterlook/internal/quiesce"
+	"afterlook/internal/admin/quiesce"
+	"afterlook/internal/base/duration"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func quiesceCommand() *cli.Command {

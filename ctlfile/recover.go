@@ -3,10 +3,10 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/fault"
-	"afterlook/internal/recovery"
-	"afterlook/internal/source"
-	"afterlook/internal/tool"
+	"afterlook/internal/admin/archives"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/source"
+	"afterlook/internal/cli/tool"
 )
 
 func recoverCommand() *cli.Command {
@@ -27,7 +27,7 @@ func recoverCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return recovery.Run(c.Context, tool.Root(c), c.String("store"), from)
+			return archives.Recover(c.Context, tool.Root(c), c.String("store"), from)
 		},
 	}
 }

@@ -5,11 +5,11 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/fault"
-	"afterlook/internal/restart"
-	"afterlook/internal/say"
+	"afterlook/internal/apply/history"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func restartCommand() *cli.Command {
@@ -22,7 +22,7 @@ func restartCommand() *cli.Command {
 			if c.NArg() != 1 || name == "" {
 				return fault.Usagef("name one user or program: ctlfile restart NAME")
 			}
-			value, err := restart.Last(db, name)
+			value, err := history.LastRestart(db, name)
 			if err != nil {
 				return err
 			}

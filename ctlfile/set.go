@@ -3,17 +3,17 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/settings"
+	"afterlook/internal/admin/config"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func setCommand() *cli.Command {
 	return &cli.Command{
 		Name: "set", Usage: "show the settings, show one, or change some", ArgsUsage: "[NAME [VALUE] | NAME=VALUE...]",
-		Description: settings.Help(),
+		Description: config.SettingsHelp(),
 		Action: withDB(func(c *cli.Context, db *store.DB) error {
-			return settings.Run(db, c.Args().Slice(), tool.Report)
+			return config.Set(db, c.Args().Slice(), tool.Report)
 		}),
 	}
 }

@@ -5,10 +5,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/say"
-	"afterlook/internal/status"
+	"afterlook/internal/admin/status"
+	"afterlook/internal/base/say"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func statusCommand() *cli.Command {

@@ -3,9 +3,9 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/source"
-	"afterlook/internal/tool"
-	"afterlook/internal/verify"
+	"afterlook/internal/admin/verify"
+	"afterlook/internal/cli/source"
+	"afterlook/internal/cli/tool"
 )
 
 func verifyCommand() *cli.Command {

@@ -9,14 +9,14 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/fault"
-	"afterlook/internal/point"
-	"afterlook/internal/render"
-	"afterlook/internal/repair"
-	"afterlook/internal/restore"
-	"afterlook/internal/source"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/source"
+	"afterlook/internal/cli/tool"
+	"afterlook/internal/dump/repair"
+	"afterlook/internal/dump/restore"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
+	"afterlook/internal/store/point"
+	"afterlook/internal/stream/render"
 )
 
 func main() {

@@ -5,10 +5,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"afterlook/formats/dump"
-	"afterlook/internal/backup"
-	"afterlook/internal/fault"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/tool"
+	"afterlook/internal/dump/backup"
 	"afterlook/internal/store"
-	"afterlook/internal/tool"
 )
 
 func main() {

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"afterlook/internal/archive/s3test"
-	"afterlook/internal/disk"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/store/archive/s3test"
 	"afterlook/tests/powercut"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"afterlook/internal/tool"
+	"afterlook/internal/cli/tool"
 )
 
 // At this size the figures mean nothing, but every command runs and every result is checked.

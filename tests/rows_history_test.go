@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"afterlook/internal/ddl"
+	"afterlook/internal/base/sqltext"
 )
 
 // author writes random SQL. It aims at the last state that it was shown, and SQLite may refuse any statement.
@@ -67,7 +67,7 @@ func (a *author) createTable(name string) string {
 		columns = append(columns, "uniq "+oneOf(a, "UNIQUE", "INT NOT NULL UNIQUE", "UNIQUE ON CONFLICT REPLACE", "UNIQUE CHECK(uniq > -1000)"))
 	}
 	if parents := a.tables(func(t *selected) bool { return !t.virtual && slices.Equal(t.key, []string{"k"}) }); len(parents) > 0 && a.IntN(2) == 0 {
-		columns = append(columns, "parent REFERENCES "+ddl.Quote(oneOf(a, parents...).name)+oneOf(a, "", "(k)")+
+		columns = append(columns, "parent REFERENCES "+sqltext.Quote(oneOf(a, parents...).name)+oneOf(a, "", "(k)")+
 			oneOf(a, " ON DELETE CASCADE ON UPDATE CASCADE", " ON DELETE SET NULL", " DEFERRABLE INITIALLY DEFERRED"))
 	}
 	a.Shuffle(len(columns), func(i, j int) { columns[i], columns[j] = columns[j], columns[i] })
@@ -84,7 +84,7 @@ func (a *author) value(t *selected, column string) string {
 	case "uniq":
 		return fmt.Sprintf("n + %d", a.IntN(3)*50)
 	case "parent":
-		return fmt.Sprintf("(SELECT p.k FROM %s AS p WHERE p.k+0 <= n ORDER BY p.k+0 DESC)", ddl.Quote(t.parent))
+		return fmt.Sprintf("(SELECT p.k FROM %s AS p WHERE p.k+0 <= n ORDER BY p.k+0 DESC)", sqltext.Quote(t.parent))
 	case "lo":
 		return fmt.Sprintf("-n*%d.1", a.IntN(9))
 	case "hi":
@@ -97,13 +97,13 @@ func (a *author) value(t *selected, column string) string {
 }
 
 func (a *author) changeRows(t *selected) string {
-	name, low, column := ddl.Quote(t.name), a.IntN(50), oneOf(a, t.settable...)
+	name, low, column := sqltext.Quote(t.name), a.IntN(50), oneOf(a, t.settable...)
 	span := fmt.Sprintf("k+0 BETWEEN %d AND %d", low, low+a.IntN(20))
 	switch roll := a.IntN(20); {
 	case roll < 8 || len(t.rows) == 0:
 		var names, values []string
 		for _, c := range t.settable {
-			names, values = append(names, ddl.Quote(c)), append(values, a.value(t, c))
+			names, values = append(names, sqltext.Quote(c)), append(values, a.value(t, c))
 		}
 		return fmt.Sprintf("WITH s(n) AS (SELECT %d UNION ALL SELECT n+1 FROM s LIMIT %d) INSERT OR %s INTO %s(%s) SELECT %s FROM s;",
 			low, 1+a.IntN(40), oneOf(a, "REPLACE", "IGNORE"), name, strings.Join(names, ","), strings.Join(values, ","))
@@ -111,11 +111,11 @@ func (a *author) changeRows(t *selected) string {
 		// It mirrors a range of unique values, so that each row takes another's.
 		return fmt.Sprintf("UPDATE %s SET uniq=-1-uniq WHERE uniq BETWEEN %d AND %d; UPDATE %[1]s SET uniq=%[2]d+%[3]d+1+uniq WHERE uniq<0;", name, low, low+a.IntN(60))
 	case roll < 14:
-		return fmt.Sprintf("UPDATE OR REPLACE %s SET %s=(SELECT %s FROM (SELECT k+0 AS n)) WHERE %s;", name, ddl.Quote(column), a.value(t, column), span)
+		return fmt.Sprintf("UPDATE OR REPLACE %s SET %s=(SELECT %s FROM (SELECT k+0 AS n)) WHERE %s;", name, sqltext.Quote(column), a.value(t, column), span)
 	case roll < 15:
 		return fmt.Sprintf("UPDATE OR IGNORE %s SET k=k+%d WHERE %s;", name, a.IntN(30), span)
 	case roll < 16: // only an overflow page is written
-		return fmt.Sprintf("UPDATE %s SET %s=CAST(zeroblob(length(%[2]s)-2) || x'0%d01' AS BLOB) WHERE typeof(%[2]s)='blob' AND length(%[2]s)>2;", name, ddl.Quote(column), a.IntN(9))
+		return fmt.Sprintf("UPDATE %s SET %s=CAST(zeroblob(length(%[2]s)-2) || x'0%d01' AS BLOB) WHERE typeof(%[2]s)='blob' AND length(%[2]s)>2;", name, sqltext.Quote(column), a.IntN(9))
 	case roll < 19:
 		return fmt.Sprintf("DELETE FROM %s WHERE %s;", name, span)
 	}
@@ -123,12 +123,12 @@ func (a *author) changeRows(t *selected) string {
 }
 
 func (a *author) changeSchema(t *selected) string {
-	name := ddl.Quote(t.name)
+	name := sqltext.Quote(t.name)
 	free := slices.DeleteFunc(slices.Clone(t.columns), func(c string) bool { return slices.Contains([]string{"k", "part", "uniq", "parent"}, c) })
 	if len(free) == 0 {
 		return fmt.Sprintf("ALTER TABLE %s ADD COLUMN %s;", name, a.column())
 	}
-	column := ddl.Quote(oneOf(a, free...))
+	column := sqltext.Quote(oneOf(a, free...))
 	switch a.IntN(13) {
 	case 0, 1:
 		return fmt.Sprintf("ALTER TABLE %s ADD COLUMN %s;", name, a.column())
@@ -155,7 +155,7 @@ func (a *author) changeSchema(t *selected) string {
 	if kind == "table" {
 		return ""
 	}
-	return fmt.Sprintf("DROP %s %s;", kind, ddl.Quote(object))
+	return fmt.Sprintf("DROP %s %s;", kind, sqltext.Quote(object))
 }
 
 // transaction returns a script that commits at most once.

@@ -13,8 +13,8 @@ import (
 	"github.com/ncruces/go-sqlite3"
 
 	"afterlook/formats/record"
-	"afterlook/internal/ddl"
-	"afterlook/internal/sqlite"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/sqlite/conn"
 )
 
 // snapshot is a database as SQLite gives it.
@@ -113,7 +113,7 @@ func (s site) snapshot(file string) *snapshot {
 		}
 	}
 	var err error
-	o.conn, err = sqlite.Open(path)
+	o.conn, err = conn.Open(path)
 	o.must(err)
 	o.must(o.conn.Exec("PRAGMA synchronous=OFF"))
 	state := &snapshot{schema: map[string]string{}, tables: map[string]*selected{}}
@@ -145,13 +145,13 @@ func (o oracle) table(name, sql string) *selected {
 		parent: cmp.Or(o.texts(`SELECT "table" FROM pragma_foreign_key_list(` + sqlite3.Quote(name) + ")")...)}
 	list := slices.Concat(t.key, o.texts(info+" WHERE hidden IN (0, 3)"))
 	for i := range list {
-		list[i] = ddl.Quote(list[i])
+		list[i] = sqltext.Quote(list[i])
 	}
 	if len(t.key) == 0 {
 		list = slices.Insert(list, 0, "rowid")
 	}
 	keys := max(len(t.key), 1)
-	for _, row := range o.query("SELECT " + strings.Join(list, ",") + " FROM " + ddl.Quote(name)) {
+	for _, row := range o.query("SELECT " + strings.Join(list, ",") + " FROM " + sqltext.Quote(name)) {
 		t.rows[spellKey(row[:keys])] = cellsOf(row[keys:])
 	}
 	return t

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"afterlook/internal/tool"
+	"afterlook/internal/cli/tool"
 )
 
 func TestEveryCommandExplainsItself(t *testing.T) {

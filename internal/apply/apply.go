@@ -1,6 +1,6 @@
 // Package apply is applylog: it makes a stream's changes in a restored copy or in live areas, or takes them back.
 //
-// A stream that fits goes by pages, through package replay. Any other goes by
+// A stream that fits goes by pages, through package pages. Any other goes by
 // rows, as a job: the stream is read to its end, every area is changed
 // tentatively, an intent is recorded, and only then is the first one committed.
 package apply
@@ -10,11 +10,11 @@ import (
 	"io"
 
 	"afterlook/formats/record"
+	"afterlook/internal/apply/pages"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/replay"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/tally"
 	"afterlook/internal/stream"
 )
 
@@ -23,7 +23,7 @@ type Options struct {
 	// To is a copy's directory. Without it, the work is on the database at Root, or the nearest one.
 	Root, To   string
 	As         string
-	OnConflict outcome.Policy
+	OnConflict tally.Policy
 
 	Undo, Rows, Again, DryRun, AllowShared, All bool
 	// Preview is where a dry run lists the changes.
@@ -47,7 +47,7 @@ func (t *target) run(in io.Reader, o Options) error {
 	if r.Header != nil && r.Header.Follow {
 		stream.AwaitProducer()
 	}
-	if replay.Fits(r.Header) && !o.Rows && !o.Again {
+	if pages.Fits(r.Header) && !o.Rows && !o.Again {
 		if done, err := t.byPages(r, o); done || err != nil {
 			return err
 		}
@@ -84,7 +84,7 @@ func (t *target) byRows(j *job) error {
 	if err := t.lock(); err != nil {
 		return err
 	}
-	finished, err := t.resume(Options{OnConflict: outcome.Stop, DryRun: j.DryRun})
+	finished, err := t.resume(Options{OnConflict: tally.Stop, DryRun: j.DryRun})
 	if err != nil {
 		return errors.Join(err, errors.New("the new stream was not applied"))
 	}

@@ -7,10 +7,10 @@ import (
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/apply/history"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/position"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/store/position"
 )
 
 // caveats points out where a stream of the target's own history would do less, or more, than it seems to say.
@@ -109,7 +109,7 @@ func (j *job) warnOfPrunedRun(t *trail.Trail) error {
 // refuseSecondUndo guards a record file with no key. Its records are known by their
 // contents alone, so a second undo would find their twins and see no conflict.
 func (l *lane) refuseSecondUndo(t *trail.Trail) error {
-	if !l.live || l.Kind != record.CSV && l.Kind != record.JSONL || len(l.Key) > 0 || l.policy == outcome.Force {
+	if !l.live || l.Kind != record.CSV && l.Kind != record.JSONL || len(l.Key) > 0 || l.policy == tally.Force {
 		return nil
 	}
 	var undone position.Spans

@@ -10,9 +10,9 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
-	"afterlook/internal/disk"
-	"afterlook/internal/fault"
-	"afterlook/internal/position"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/store/position"
 )
 
 // commit makes the tentative changes real, in all areas or, by way of the intent, eventually in all.

@@ -10,21 +10,19 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/disk"
-	"afterlook/internal/fault"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/inuse"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/tally"
 	"afterlook/internal/flatfile"
-	"afterlook/internal/inuse"
-	"afterlook/internal/outcome"
-	"afterlook/internal/say"
-	"afterlook/internal/stamp"
-	"afterlook/internal/store"
 )
 
 // flatEditor changes a plain file or a record file by writing its replacement beside it.
 // Such files have no locks, so it checks up to the last moment that no one else has written.
 type flatEditor struct {
 	lane          *lane
-	counts        outcome.Tally
+	counts        tally.Tally
 	found         fs.FileInfo
 	before, after record.State
 	staged        *disk.Staged
@@ -82,7 +80,7 @@ func (e *flatEditor) conflict(c *flatfile.Conflict) error {
 	if c.Firm {
 		e.counts.Firm++
 	}
-	return e.counts.Report(outcome.Conflict{Area: e.lane.Name, Serial: c.Serial, Text: c.String(), Cause: outcome.Cause{Key: c.Key, Column: c.Column}})
+	return e.counts.Report(tally.Conflict{Area: e.lane.Name, Serial: c.Serial, Text: c.String(), Cause: tally.Cause{Key: c.Key, Column: c.Column}})
 }
 
 // reused lets the same record pass in a file that was written anew, which deletes and reuses all of its keys.
@@ -119,7 +117,7 @@ func (e *flatEditor) stage(old, replacement *io.SectionReader) (err error) {
 	if e.after, err = record.StateOf(io.TeeReader(replacement, e.staged)); err != nil {
 		return err
 	}
-	if err := store.SetAccess(e.staged.OS(), store.AccessOf(e.found)); err != nil {
+	if err := disk.SetAccess(e.staged.OS(), disk.AccessOf(e.found)); err != nil {
 		say.Warn("%s: its replacement cannot be given the same owner: %v", e.lane.Name, err)
 	}
 	return e.staged.Sync()
@@ -138,12 +136,12 @@ func (e *flatEditor) lock() error {
 
 func (e *flatEditor) change() error { return nil }
 
-func (e *flatEditor) tally() *outcome.Tally { return &e.counts }
+func (e *flatEditor) tally() *tally.Tally { return &e.counts }
 
 func (e *flatEditor) changed() bool { return e.staged != nil }
 
 func (e *flatEditor) checkUnchanged() error {
-	if stamp.At(e.lane.path) != stamp.Of(e.found) {
+	if disk.StampAt(e.lane.path) != disk.Stamp(e.found) {
 		return fault.Busyf("%s was written to meanwhile; try again when it is at rest", e.lane.Name)
 	}
 	return nil

@@ -13,10 +13,10 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/disk"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/position"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/store/position"
 )
 
 const intentVersion = 1
@@ -28,13 +28,13 @@ type intent struct {
 	ID      string `json:"id"`
 	Digest  string `json:"digest"` // of the stream that it came from
 	// Serial is the trail's head before the first commit.
-	Serial  uint64         `json:"serial"`
-	Label   record.Label   `json:"label"`
-	Undo    bool           `json:"undo"`
-	Written bool           `json:"written"`
-	JSON    bool           `json:"json"`
-	Policy  outcome.Policy `json:"policy"`
-	Filters string         `json:"filters"` // those that chose among a transaction's rows
+	Serial  uint64       `json:"serial"`
+	Label   record.Label `json:"label"`
+	Undo    bool         `json:"undo"`
+	Written bool         `json:"written"`
+	JSON    bool         `json:"json"`
+	Policy  tally.Policy `json:"policy"`
+	Filters string       `json:"filters"` // those that chose among a transaction's rows
 	// Steps are the commits, in order.
 	Steps []step `json:"steps"`
 	// Serials says, for each restored file, what to note in the position file afterwards.

@@ -5,10 +5,10 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/outcome"
-	"afterlook/internal/position"
-	"afterlook/internal/say"
-	"afterlook/internal/tape"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/store/position"
 )
 
 // job is one apply by rows.
@@ -25,8 +25,8 @@ type job struct {
 	lanes   []*lane
 	label   record.Label
 	serials position.Spans // of the transactions to make, if they are its own
-	tally   outcome.Tally
-	preview tape.Tape // the changes to flat files, in a dry run
+	tally   tally.Tally
+	preview scratch.Tape // the changes to flat files, in a dry run
 
 	transactions, held int64
 	oldestRun          uint64   // among the transactions to make

@@ -7,8 +7,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
-	"afterlook/internal/restart"
-	"afterlook/internal/say"
+	"afterlook/internal/base/say"
 )
 
 // newLabel says under whose name, and as what, the job is logged.
@@ -24,7 +23,7 @@ func (j *job) newLabel() record.Label {
 	case s.Written:
 		label.User, label.Note = cmp.Or(s.Label.User, label.User), "undo of hand-written changes"
 	case j.Undo:
-		label.Note, label.Undoes = history.UndoNote+j.subject(), restart.Undoes(j.serials)
+		label.Note, label.Undoes = history.UndoNote+j.subject(), history.Undoes(j.serials)
 	default:
 		label.Note, label.Restart = history.ReplayNote+j.subject(), s.Label.Restart
 	}

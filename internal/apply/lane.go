@@ -7,8 +7,8 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/outcome"
-	"afterlook/internal/position"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/store/position"
 )
 
 // lane is a job's work in one area.
@@ -22,7 +22,7 @@ type lane struct {
 
 	backward bool // the script's transactions are taken last first
 	invert   bool // and each record is turned round
-	policy   outcome.Policy
+	policy   tally.Policy
 	holds    func(serial uint64) bool // nil unless transactions may be skipped
 
 	serials position.Spans
@@ -37,7 +37,7 @@ type editor interface {
 	lock() error
 	// change makes the changes, so that they can still be given up.
 	change() error
-	tally() *outcome.Tally
+	tally() *tally.Tally
 	changed() bool
 	// describe notes what will tell, after a crash, whether the commit took place.
 	describe(*step) error

@@ -8,16 +8,16 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/point"
-	"afterlook/internal/replay"
-	"afterlook/internal/say"
+	"afterlook/internal/apply/pages"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/store/point"
 )
 
 // byPages replays a stream on a copy, or on the recovering areas. It is not done if the stream covers none of those.
 func (t *target) byPages(r *record.Reader, o Options) (done bool, err error) {
-	options := replay.Options{Dir: t.dir, Undo: o.Undo, DryRun: o.DryRun}
+	options := pages.Options{Dir: t.dir, Undo: o.Undo, DryRun: o.DryRun}
 	if t.db != nil {
 		only := r.Header.Areas
 		options.Areas = slices.DeleteFunc(t.recovering(), func(name string) bool { return only != nil && !slices.Contains(only, name) })
@@ -29,8 +29,8 @@ func (t *target) byPages(r *record.Reader, o Options) (done bool, err error) {
 			return true, err
 		}
 	}
-	result, err := replay.Run(r, options)
-	if fault.StatusOf(err) == fault.Conflict && o.OnConflict != outcome.Stop {
+	result, err := pages.Run(r, options)
+	if fault.StatusOf(err) == fault.Conflict && o.OnConflict != tally.Stop {
 		return true, fmt.Errorf("%w\n--on-conflict is about rows, so it needs --rows here", err)
 	} else if err != nil {
 		return true, err
@@ -61,12 +61,12 @@ func (t *target) resumeNow(o Options) error {
 	defer t.unlock()
 	err := t.lock()
 	if err == nil {
-		_, err = t.resume(Options{OnConflict: outcome.Stop, DryRun: o.DryRun})
+		_, err = t.resume(Options{OnConflict: tally.Stop, DryRun: o.DryRun})
 	}
 	return err
 }
 
-func reportPages(r replay.Result, o Options) {
+func reportPages(r pages.Result, o Options) {
 	areas, stands := strings.Join(r.Areas, ", "), "now at"
 	if len(r.Areas) == 0 || len(r.Areas) > 5 {
 		areas = say.Count(len(r.Areas), "area")
@@ -75,5 +75,5 @@ func reportPages(r replay.Result, o Options) {
 		stands = "would be at"
 	}
 	say.Info("%s by pages; %s %s %s", o.did(r.Transactions), areas, stands, point.At{Serial: r.Serial, Time: r.Time})
-	reportCounts(&outcome.Tally{Applied: r.Applied, Skipped: r.Skipped}, o)
+	reportCounts(&tally.Tally{Applied: r.Applied, Skipped: r.Skipped}, o)
 }

@@ -15,10 +15,10 @@ import (
 	"afterlook/internal/apply/history"
 	"afterlook/internal/apply/script"
 	"afterlook/internal/apply/sqlrows"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/position"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/store/position"
 )
 
 // plan decides which transactions to make in which areas, and refuses all that the stream alone can tell.
@@ -223,7 +223,7 @@ func (l *lane) surveyRecord(rec *record.Record) error {
 	}
 }
 
-func countRows(t *script.Transaction, counts *outcome.Counts) error {
+func countRows(t *script.Transaction, counts *tally.Counts) error {
 	if t.Begin.Kind == record.File && t.Begin.Op != record.Add {
 		counts.Add(record.Update)
 	}

@@ -10,10 +10,10 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
 	"afterlook/internal/apply/sqlrows"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/render"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/stream/render"
 )
 
 const (
@@ -36,7 +36,7 @@ func (o Options) did(transactions int64) string {
 	return verb + say.Count(transactions, "transaction")
 }
 
-func reportCounts(t *outcome.Tally, o Options) {
+func reportCounts(t *tally.Tally, o Options) {
 	applied, tell := "applied", say.Info
 	if o.DryRun {
 		applied = "would apply"
@@ -44,7 +44,7 @@ func reportCounts(t *outcome.Tally, o Options) {
 	if t.Conflicts.Total() > 0 {
 		tell = say.Warn
 	}
-	orNone := func(c outcome.Counts) string {
+	orNone := func(c tally.Counts) string {
 		if c.Total() == 0 {
 			return "0"
 		}
@@ -65,12 +65,12 @@ func (j *job) report() error {
 	}
 	if j.tally.Blocked(j.OnConflict) {
 		if !j.DryRun {
-			j.tally.Applied = outcome.Counts{}
+			j.tally.Applied = tally.Counts{}
 		}
 		reportCounts(&j.tally, j.Options)
 		return fault.Conflictf("%s, nothing changed; %s", say.Count(j.tally.Conflicts.Total(), "conflict"), j.advice())
 	}
-	if j.OnConflict == outcome.Skip {
+	if j.OnConflict == tally.Skip {
 		j.tally.Skipped.Merge(j.tally.Conflicts)
 	}
 	logged := ""
@@ -96,7 +96,7 @@ func (j *job) advice() string {
 	switch {
 	case j.tally.Stuck:
 		return "a table's definition cannot be reached, which can be neither skipped nor forced; put those rows right first"
-	case j.OnConflict == outcome.Force:
+	case j.OnConflict == tally.Force:
 		return "not even force can make these changes; put those rows right first, or use --on-conflict skip"
 	case j.tally.Torn && j.Undo:
 		return "skipping would leave a table half rebuilt; use auditfilter --with-dependents to undo later changes to it too"
@@ -131,7 +131,7 @@ func (j *job) listConflicts() error {
 // blame adds to the conflicts in live areas the serial and user that caused them.
 func (j *job) blame() error {
 	for _, l := range j.lanes {
-		if !l.live || !slices.ContainsFunc(j.tally.First, func(c outcome.Conflict) bool { return c.Area == l.Name }) {
+		if !l.live || !slices.ContainsFunc(j.tally.First, func(c tally.Conflict) bool { return c.Area == l.Name }) {
 			continue
 		}
 		h := l.history

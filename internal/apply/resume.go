@@ -11,9 +11,9 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/tally"
 )
 
 // resume completes an interrupted job, under lock, and returns its intent. It returns nil if there was none.
@@ -102,12 +102,12 @@ func (j *job) complete(in *intent) error {
 // completeStep makes one area's commit. If it is the first that is not known to be made, it may have been.
 func (j *job) completeStep(in *intent, s step, doubtful bool) error {
 	defer j.discard()
-	l, err := j.retry(s, false, outcome.Stop)
+	l, err := j.retry(s, false, tally.Stop)
 	if err != nil && (l == nil || !doubtful) {
 		return err
 	}
 	if doubtful {
-		if made, failed := j.wasMade(s, l, err == nil && !j.tally.Blocked(outcome.Stop)); made || failed != nil {
+		if made, failed := j.wasMade(s, l, err == nil && !j.tally.Blocked(tally.Stop)); made || failed != nil {
 			return failed
 		}
 	}
@@ -151,15 +151,15 @@ func (j *job) wasMade(s step, l *lane, fits bool) (bool, error) {
 	if fits {
 		return false, nil
 	}
-	_, err := j.retry(s, true, outcome.Stop)
+	_, err := j.retry(s, true, tally.Stop)
 	if fault.StatusOf(err) == fault.Busy {
 		return false, err
 	}
-	return err == nil && !j.tally.Blocked(outcome.Stop), nil
+	return err == nil && !j.tally.Blocked(tally.Stop), nil
 }
 
 // retry makes a step's changes tentatively, or their opposite. It returns no lane if the area cannot be changed at all.
-func (j *job) retry(s step, opposite bool, policy outcome.Policy) (*lane, error) {
+func (j *job) retry(s step, opposite bool, policy tally.Policy) (*lane, error) {
 	j.discard()
 	spec, _ := j.spec(s.Area)
 	part := j.script.Area(s.Area)

@@ -7,7 +7,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
 	"afterlook/internal/apply/sqlrows"
-	"afterlook/internal/outcome"
+	"afterlook/internal/base/tally"
 )
 
 // sqliteEditor changes a database inside one of SQLite's transactions.
@@ -106,7 +106,7 @@ func (e *sqliteEditor) orient(rec *record.Record) {
 	}
 }
 
-func (e *sqliteEditor) tally() *outcome.Tally { return &e.engine.Tally }
+func (e *sqliteEditor) tally() *tally.Tally { return &e.engine.Tally }
 
 func (e *sqliteEditor) changed() bool { return e.engine.Tally.Applied.Total() > 0 }
 

@@ -11,14 +11,14 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
-	"afterlook/internal/disk"
-	"afterlook/internal/fault"
-	"afterlook/internal/journal"
-	"afterlook/internal/position"
-	"afterlook/internal/replay"
-	"afterlook/internal/restart"
-	"afterlook/internal/say"
+	"afterlook/internal/apply/history"
+	"afterlook/internal/apply/pages"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/capture/writer"
 	"afterlook/internal/store"
+	"afterlook/internal/store/position"
 )
 
 // lockPatience is how long an apply waits for another to finish.
@@ -31,7 +31,7 @@ type target struct {
 
 	db       *store.DB // nil for a copy, as are the next two
 	control  *control.Control
-	session  *journal.Session
+	session  *writer.Session
 	borrowed bool // the session is the caller's to close
 
 	position *position.File // of a copy, or of the areas that are recovering; set by lock
@@ -71,7 +71,7 @@ func enclosingCopy(db *store.DB) string {
 	return ""
 }
 
-func liveTarget(db *store.DB, session *journal.Session) (*target, error) {
+func liveTarget(db *store.DB, session *writer.Session) (*target, error) {
 	c, err := db.Control()
 	if err != nil {
 		return nil, err
@@ -96,7 +96,7 @@ func (t *target) lock() error {
 	} else if err != nil {
 		return err
 	}
-	return replay.Finish(t.position, t.dir)
+	return pages.Finish(t.position, t.dir)
 }
 
 func (t *target) lockLive() error {
@@ -106,7 +106,7 @@ func (t *target) lockLive() error {
 	}
 	t.locks = append(t.locks, lock)
 	if t.session == nil {
-		if t.session, err = journal.Open(t.db); err != nil {
+		if t.session, err = writer.Open(t.db); err != nil {
 			return err
 		}
 	}
@@ -175,7 +175,7 @@ func (t *target) bringUp(label record.Label, names []string) error {
 	if len(names) == 0 {
 		return nil
 	}
-	label.Undoes, label.Restart = restart.Abandoned(t.db, names...), ""
+	label.Undoes, label.Restart = history.Abandoned(t.db, names...), ""
 	if err := t.session.SetStatus(control.Up, &label, names...); err != nil {
 		return err
 	}

@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/ddl"
-	"afterlook/internal/fault"
-	"afterlook/internal/render"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/stream/render"
 )
 
 // checkRecord refuses a record for a SQLite area that does not say enough to be made, or to be undone.
@@ -66,11 +66,11 @@ func rowLack(rec *record.Record, written, undo bool) string {
 }
 
 func schemaLack(rec *record.Record, undo bool) string {
-	statement := rec.AfterSQL != "" && (ddl.Verb(rec.AfterSQL) != "create" || rec.Name == "")
+	statement := rec.AfterSQL != "" && (sqltext.Verb(rec.AfterSQL) != "create" || rec.Name == "")
 	switch {
 	case rec.Op != "" && rec.Op != record.Create && rec.Op != record.Alter && rec.Op != record.Drop:
 		return `an "op" of create, alter or drop`
-	case ddl.Blank(rec.AfterSQL) && (rec.Op != record.Drop || rec.Name == ""):
+	case sqltext.Blank(rec.AfterSQL) && (rec.Op != record.Drop || rec.Name == ""):
 		return `a statement as its "after"`
 	case undo && (statement || rec.Op == record.Drop && rec.BeforeSQL == ""):
 		return "the form that auditcat gives it, to be undone: undo the transaction that applylog logged for it"
@@ -88,7 +88,7 @@ func lacking(image record.Row) func(record.Column) bool {
 // complete fills in what a hand-written record may leave out.
 func complete(rec *record.Record, undo bool) {
 	if rec.Type == record.TypeSchema && rec.Op == "" {
-		rec.Op = record.Op(ddl.Verb(rec.AfterSQL))
+		rec.Op = record.Op(sqltext.Verb(rec.AfterSQL))
 	}
 	if undo && rec.Op == record.Update { // a column that was only checked is not to be set
 		rec.Before = slices.DeleteFunc(slices.Clone(rec.Before), lacking(rec.After))

@@ -9,13 +9,13 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
-	"afterlook/internal/image"
-	"afterlook/internal/rowdiff"
-	"afterlook/internal/say"
-	"afterlook/internal/shadow"
-	"afterlook/internal/stamp"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/say"
+	"afterlook/internal/capture/shadow"
+	"afterlook/internal/sqlite/rowdiff"
+	"afterlook/internal/sqlite/tap"
 	"afterlook/internal/store"
-	"afterlook/internal/tap"
 )
 
 // Log is the trail, as capture needs it.
@@ -42,7 +42,7 @@ type Area struct {
 	log    Log
 	path   string
 	shadow *shadow.Shadow
-	after  *image.Image // the transaction in the making, over the shadow
+	after  *overlay.Image // the transaction in the making, over the shadow
 	differ *rowdiff.Differ
 	tap    *tap.Tap
 	// leftover is a WAL that belongs to a file which was replaced.
@@ -50,7 +50,7 @@ type Area struct {
 	// overwritten says that the tap saw a write that was not SQLite's, which is not logged yet.
 	overwritten bool
 	pace        pace
-	scratch
+	buffers
 }
 
 // New returns an Area that opens nothing until it has to.
@@ -102,11 +102,11 @@ func (a *Area) Catch(mode Mode) error {
 	}
 	inWAL := a.inWAL()
 	a.pace.inWAL = inWAL
-	if inWAL && !mode.Follow && tap.Unchanged(a.path, a.Stamp) || !inWAL && stamp.Of(info) == a.Stamp {
+	if inWAL && !mode.Follow && tap.Unchanged(a.path, a.Stamp) || !inWAL && disk.Stamp(info) == a.Stamp {
 		a.Checked = began
 		return nil
 	}
-	a.Access = store.AccessOf(info)
+	a.Access = disk.AccessOf(info)
 	err = a.compare(mode)
 	if errors.Is(err, errShadow) {
 		a.Distrust()
@@ -157,7 +157,7 @@ func (a *Area) OpenShadow() error {
 }
 
 func (a *Area) use(s *shadow.Shadow) {
-	a.shadow, a.after = s, image.New(s.Image, s.Size(), a.db.Path())
+	a.shadow, a.after = s, overlay.New(s.Image, s.Size(), a.db.Path())
 }
 
 // drop forgets the transaction in the making.

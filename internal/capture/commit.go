@@ -7,24 +7,24 @@ import (
 	"time"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
 	"afterlook/internal/flatfile"
-	"afterlook/internal/say"
-	"afterlook/internal/spool"
-	"afterlook/internal/sqlite"
+	"afterlook/internal/sqlite/conn"
 )
 
 // keptPages is how many bytes of page records wait in memory for the rows.
 // Past that they are worked out a second time, which beats spooling a whole file twice over.
 const keptPages = 2 << 20
 
-// scratch is memory that one transaction leaves for the next.
-type scratch struct {
+// buffers is memory that one transaction leaves for the next.
+type buffers struct {
 	enc     record.Encoder
 	pager   pager
 	pages   []byte
 	changed []uint32
-	splices spool.Spool
-	rows    spool.Spool
+	splices scratch.Spool
+	rows    scratch.Spool
 }
 
 // survey is what a first pass over a transaction's pages found.
@@ -93,8 +93,8 @@ func (a *Area) aim(before, after io.ReaderAt) {
 	p.before, p.after, p.size, p.margin = before, after, flatPageSize, flatMargin
 	if a.Kind == record.SQLite {
 		p.margin = 0
-		if p.size = sqlite.PageSize(after); p.size == 0 {
-			p.size = cmp.Or(sqlite.PageSize(before), flatPageSize)
+		if p.size = conn.PageSize(after); p.size == 0 {
+			p.size = cmp.Or(conn.PageSize(before), flatPageSize)
 		}
 	}
 }
@@ -146,7 +146,7 @@ func (a *Area) trySplices(serial uint64, s survey) (bool, error) {
 	return true, err
 }
 
-func (a *Area) keep(to *spool.Spool, rec *record.Record) error {
+func (a *Area) keep(to *scratch.Spool, rec *record.Record) error {
 	raw, err := a.enc.Encode(rec)
 	if err == nil {
 		_, err = to.Write(raw)

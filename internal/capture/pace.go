@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/internal/inuse"
-	"afterlook/internal/stamp"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/inuse"
 )
 
 const (
@@ -43,7 +43,7 @@ func (a *Area) Look() error {
 	if now.Before(p.next) {
 		return nil
 	}
-	seen := stamp.At(a.path)
+	seen := disk.StampAt(a.path)
 	changed := seen != p.stamp
 	if changed {
 		p.stamp, p.changed = seen, now
@@ -81,7 +81,7 @@ func (a *Area) midSave(read string, size int64) bool {
 		return false
 	case size == 0 && a.Size > 0 && waited < refill:
 		// The stamp comes second: a writer that has gone since the read may have filled the file first.
-		return len(inuse.Writers(a.path)) > 0 || stamp.At(a.path) != read
+		return len(inuse.Writers(a.path)) > 0 || disk.StampAt(a.path) != read
 	}
 	return p.stamp != "" && read != p.stamp && waited < overdue
 }

@@ -8,7 +8,7 @@ import (
 	"math/bits"
 
 	"afterlook/formats/record"
-	"afterlook/internal/image"
+	"afterlook/internal/base/overlay"
 )
 
 // flatPageSize is the page size of every file that is not a SQLite database.
@@ -34,10 +34,10 @@ func (p *pager) each(visit func(rec *record.Record, delta record.Sum) error) err
 	}
 	for page := range p.pages {
 		off := page * int64(p.size)
-		if err := image.ReadPadded(p.before, p.old, off); err != nil {
+		if err := overlay.ReadPadded(p.before, p.old, off); err != nil {
 			return err
 		}
-		if err := image.ReadPadded(p.after, p.new, off); err != nil {
+		if err := overlay.ReadPadded(p.after, p.new, off); err != nil {
 			return err
 		}
 		p.rec.Type, p.rec.Page, p.rec.PageSize = record.TypePage, page+1, p.size
@@ -85,9 +85,9 @@ func (p *pager) addRun(start, end, limit int) {
 		return
 	}
 	run := record.Run{Offset: int64(start), Old: p.old[start:end], New: p.new[start:end]}
-	if image.IsZero(run.Old) {
+	if overlay.IsZero(run.Old) {
 		run.Old = nil
-	} else if image.IsZero(run.New) {
+	} else if overlay.IsZero(run.New) {
 		run.New = nil
 	} else if p.margin > 0 {
 		start, end = max(start-p.margin, 0), min(end+p.margin, limit)

@@ -6,7 +6,7 @@ import (
 	"io"
 
 	"afterlook/formats/record"
-	"afterlook/internal/image"
+	"afterlook/internal/base/overlay"
 )
 
 var errShadow = record.Damagedf("the shadow does not match its checksum; run ctlfile verify --deep")
@@ -14,7 +14,7 @@ var errShadow = record.Damagedf("the shadow does not match its checksum; run ctl
 // surface is an image, or the file of a new shadow.
 type surface interface {
 	io.ReaderAt
-	image.Target
+	overlay.Target
 }
 
 // canvas is what a live file is read onto.
@@ -41,7 +41,7 @@ func (a *Area) paint(dst *canvas, live *io.SectionReader) (differed bool, err er
 	have, want := make([]byte, paintSize), make([]byte, paintSize)
 	var sum record.Sum
 	for off := int64(0); off < live.Size() || dst.verify && off < dst.size; off += paintSize {
-		if err := errors.Join(image.ReadPadded(dst, have, off), image.ReadPadded(live, want, off)); err != nil {
+		if err := errors.Join(overlay.ReadPadded(dst, have, off), overlay.ReadPadded(live, want, off)); err != nil {
 			return false, err
 		}
 		if dst.verify {

@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/internal/bytelock"
-	"afterlook/internal/fault"
-	"afterlook/internal/image"
-	"afterlook/internal/sqlite"
-	"afterlook/internal/stamp"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/inuse"
+	"afterlook/internal/base/overlay"
+	"afterlook/internal/sqlite/conn"
 )
 
 const (
@@ -39,7 +39,7 @@ func (a *Area) read(dst *canvas, mode Mode) (string, error) {
 			}
 		}
 		since, ok, err := a.withLive(dst, read)
-		if err == nil && ok && a.Kind == record.SQLite && !mode.Accept && dst.size > 0 && !sqlite.IsDatabase(dst) {
+		if err == nil && ok && a.Kind == record.SQLite && !mode.Accept && dst.size > 0 && !conn.IsDatabase(dst) {
 			err = a.damaged(errors.New("it does not start as a SQLite database does"))
 		}
 		if err != nil || ok {
@@ -73,7 +73,7 @@ func (a *Area) readOnce(dst *canvas, f *os.File) (since string, size int64, ok b
 	if err != nil {
 		return "", 0, false, err
 	}
-	since = stamp.Ripe(info)
+	since = disk.SettledStamp(info)
 	began := time.Now()
 	if _, err := a.paint(dst, io.NewSectionReader(f, 0, info.Size())); err != nil {
 		return "", 0, false, err
@@ -82,7 +82,7 @@ func (a *Area) readOnce(dst *canvas, f *os.File) (since string, size int64, ok b
 	if info, err = f.Stat(); err != nil {
 		return "", 0, false, err
 	}
-	return since, info.Size(), stamp.Of(info) == since, nil
+	return since, info.Size(), disk.Stamp(info) == since, nil
 }
 
 // readFlat also accepts the start of a file that only grows, if a second reading agrees.
@@ -105,7 +105,7 @@ func (a *Area) wholeRecords(dst *canvas) int64 {
 		end -= end % int64(a.Length)
 	case record.CSV, record.JSONL:
 		tail := make([]byte, min(end, paintSize))
-		if image.ReadPadded(dst, tail, end-int64(len(tail))) == nil {
+		if overlay.ReadPadded(dst, tail, end-int64(len(tail))) == nil {
 			if at := bytes.LastIndexByte(tail, '\n') + 1; at > 0 {
 				if at < len(tail) && tail[at] == 0 { // the other half of a UTF-16 line end
 					at++
@@ -122,32 +122,32 @@ func (a *Area) wholeRecords(dst *canvas) int64 {
 // SQLite writes the file only under its exclusive lock, so a file that was free
 // of that lock and of a hot journal, and did not change, is a committed state.
 func (a *Area) readUnlocked(dst *canvas, f *os.File) (string, bool, error) {
-	if bytelock.Held(f, bytelock.Connection) == bytelock.Exclusive {
+	if inuse.LockHeld(f, inuse.Connection) == inuse.Exclusive {
 		return "", false, nil
 	}
 	since, _, ok, err := a.readOnce(dst, f)
-	if err != nil || !ok || bytelock.Held(f, bytelock.Connection) == bytelock.Exclusive {
+	if err != nil || !ok || inuse.LockHeld(f, inuse.Connection) == inuse.Exclusive {
 		return "", false, err
 	}
-	if sqlite.HasJournal(a.path) && bytelock.Held(f, bytelock.Reserved) == bytelock.None {
+	if conn.HasJournal(a.path) && inuse.LockHeld(f, inuse.Reserved) == inuse.Unlocked {
 		return a.readLocked(dst, f) // its writer died; SQLite rolls it back for any reader
 	}
 	// A rollback may have come and gone since the last look at the stamp.
 	info, err := f.Stat()
-	return since, err == nil && stamp.Of(info) == since && !a.inWAL(), err
+	return since, err == nil && disk.Stamp(info) == since && !a.inWAL(), err
 }
 
 // readLocked reads as a SQLite reader, which holds up commits.
 func (a *Area) readLocked(dst *canvas, f *os.File) (string, bool, error) {
-	conn, err := sqlite.OpenBare(a.path)
+	db, err := conn.OpenBare(a.path)
 	if err != nil {
 		return "", false, a.unreadable(err)
 	}
-	defer conn.Close()
-	if err := conn.BusyTimeout(patience / 3); err != nil {
+	defer db.Close()
+	if err := db.BusyTimeout(patience / 3); err != nil {
 		return "", false, err
 	}
-	if err := sqlite.Classify(conn.Exec("BEGIN; PRAGMA schema_version")); fault.StatusOf(err) == fault.Busy {
+	if err := conn.Classify(db.Exec("BEGIN; PRAGMA schema_version")); fault.StatusOf(err) == fault.Busy {
 		return "", false, nil
 	} else if err != nil {
 		return "", false, a.unreadable(err)

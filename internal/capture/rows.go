@@ -9,11 +9,11 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/sqlitefile"
-	"afterlook/internal/fault"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/say"
 	"afterlook/internal/flatfile"
-	"afterlook/internal/image"
-	"afterlook/internal/rowdiff"
-	"afterlook/internal/say"
+	"afterlook/internal/sqlite/rowdiff"
 )
 
 // deriveRows spools the transaction's row, schema and gap records, and returns
@@ -81,7 +81,7 @@ func (a *Area) wentBack() bool {
 }
 
 func (a *Area) headers() (before, after [sqlitefile.HeaderSize]byte, err error) {
-	err = errors.Join(image.ReadPadded(a.shadow, before[:], 0), image.ReadPadded(a.after, after[:], 0))
+	err = errors.Join(overlay.ReadPadded(a.shadow, before[:], 0), overlay.ReadPadded(a.after, after[:], 0))
 	return before, after, err
 }
 

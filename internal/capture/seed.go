@@ -5,9 +5,8 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/internal/disk"
-	"afterlook/internal/shadow"
-	"afterlook/internal/store"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/capture/shadow"
 )
 
 // Seed makes the shadow of a new area. If logged, its contents become a
@@ -17,7 +16,7 @@ func (a *Area) Seed(logged bool) error {
 	if err != nil {
 		return err
 	}
-	a.Access, a.Checked = store.AccessOf(info), time.Now()
+	a.Access, a.Checked = disk.AccessOf(info), time.Now()
 	var since string
 	err = shadow.Create(a.db, a.Name, func(f *disk.File) (err error) {
 		since, err = a.read(&canvas{surface: f}, Mode{Accept: true})

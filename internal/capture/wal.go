@@ -8,11 +8,11 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/wal"
-	"afterlook/internal/fault"
-	"afterlook/internal/image"
-	"afterlook/internal/say"
-	"afterlook/internal/sqlite"
-	"afterlook/internal/tap"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/say"
+	"afterlook/internal/sqlite/conn"
+	"afterlook/internal/sqlite/tap"
 )
 
 // inWAL reports whether SQLite would open the file with a WAL.
@@ -27,7 +27,7 @@ func (a *Area) inWAL() bool {
 	defer f.Close()
 	const readVersion = 19
 	var version [1]byte
-	if _, err := f.ReadAt(version[:], readVersion); err != nil || !sqlite.IsDatabase(f) {
+	if _, err := f.ReadAt(version[:], readVersion); err != nil || !conn.IsDatabase(f) {
 		return false
 	}
 	log, err := os.Stat(a.path + "-wal")
@@ -81,7 +81,7 @@ func (a *Area) checkLeftover() error {
 }
 
 // play writes batches of the tap's frames to dst, and calls committed after each commit.
-func (a *Area) play(dst image.Target, batches int, committed func(seen time.Time) error) error {
+func (a *Area) play(dst overlay.Target, batches int, committed func(seen time.Time) error) error {
 	visit := func(f wal.Frame, seen time.Time) error {
 		size := int64(len(f.Data()))
 		if _, err := dst.WriteAt(f.Data(), int64(f.Page()-1)*size); err != nil || f.Commit() == 0 {

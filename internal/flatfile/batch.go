@@ -5,11 +5,10 @@ import (
 	"io"
 
 	"afterlook/formats/record"
-	"afterlook/internal/fault"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/base/tally"
 	"afterlook/internal/flatfile/table"
-	"afterlook/internal/outcome"
-	"afterlook/internal/spool"
-	"afterlook/internal/tape"
 )
 
 // batchSize bounds the changes, and the keys, that one reading of the file serves. So it bounds memory.
@@ -19,7 +18,7 @@ const batchSize = 100_000
 // the changes in order on a sketch of the file, and write the file out.
 type batch struct {
 	limit   int
-	changes tape.Tape
+	changes scratch.Tape
 	queued  int
 	table   *table.Table // nil while the batch is empty
 
@@ -27,7 +26,7 @@ type batch struct {
 	byIndex map[int64]*node // with no key, the positions that changes name
 	records int64           // in the file
 	count   int64           // and after the changes so far
-	texts   spool.Spool     // records that the batch has spelt
+	texts   scratch.Spool   // records that the batch has spelt
 
 	found   []*node // in the file's order
 	head    node    // stands before the first record
@@ -83,7 +82,7 @@ func (p *Patcher) enqueue(rec *record.Record) error {
 	}
 	b.want(from)
 	if b.want(to); rec.Place != nil {
-		if rec.Op == record.Insert || p.options.OnConflict == outcome.Force {
+		if rec.Op == record.Insert || p.options.OnConflict == tally.Force {
 			b.want(rec.Place.Prev)
 		}
 		if b.table.Keyless() {

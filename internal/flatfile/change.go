@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/tally"
 	"afterlook/internal/flatfile/table"
-	"afterlook/internal/outcome"
 )
 
 // change is one row change, and what it has found so far.
@@ -39,7 +39,7 @@ func (p *Patcher) makeChange(rec *record.Record) error {
 		return err
 	}
 	var next plan
-	if c.Op != record.Delete && (c.conflict == nil || !c.conflict.Firm && p.options.OnConflict == outcome.Force) {
+	if c.Op != record.Delete && (c.conflict == nil || !c.conflict.Firm && p.options.OnConflict == tally.Force) {
 		var err error
 		if next, err = c.plan(); err != nil {
 			c.refuse("%v", err)

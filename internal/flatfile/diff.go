@@ -10,9 +10,8 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
-	"afterlook/internal/extsort"
+	"afterlook/internal/base/scratch"
 	"afterlook/internal/flatfile/table"
-	"afterlook/internal/spool"
 )
 
 // Diff emits the row changes from before to after, or one gap record whose
@@ -24,7 +23,7 @@ func Diff(spec control.Spec, before, after *io.SectionReader, scratchDir string,
 	if spec.Kind == record.File {
 		return nil
 	}
-	d := differ{entries: extsort.Sorter{Dir: scratchDir}, changes: extsort.Sorter{Dir: scratchDir}, alike: spool.Spool{Dir: scratchDir}}
+	d := differ{entries: scratch.Sorter{Dir: scratchDir}, changes: scratch.Sorter{Dir: scratchDir}, alike: scratch.Spool{Dir: scratchDir}}
 	defer d.entries.Reset()
 	defer d.changes.Reset()
 	defer d.alike.Reset()
@@ -52,9 +51,9 @@ func Diff(spec control.Spec, before, after *io.SectionReader, scratchDir string,
 type differ struct {
 	old, new  version
 	speltLike bool
-	entries   extsort.Sorter
-	changes   extsort.Sorter
-	alike     spool.Spool // records of the old file that share an identity and wait for a partner
+	entries   scratch.Sorter
+	changes   scratch.Sorter
+	alike     scratch.Spool // records of the old file that share an identity and wait for a partner
 	buf       []byte
 }
 

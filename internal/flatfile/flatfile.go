@@ -11,9 +11,9 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
-	"afterlook/internal/fault"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 	"afterlook/internal/flatfile/table"
-	"afterlook/internal/say"
 )
 
 // Check validates what the user said about a new area against its file, and

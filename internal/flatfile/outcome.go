@@ -5,13 +5,13 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/outcome"
+	"afterlook/internal/base/tally"
 )
 
 // Options say how a [Patcher] works.
 type Options struct {
 	Undo       bool
-	OnConflict outcome.Policy // none means stop
+	OnConflict tally.Policy // none means stop
 	// Conflict, if set, hears of each conflict. Its argument is valid until it returns.
 	Conflict func(*Conflict)
 	// Reused, if set, is asked about each logged update and delete, and told whether the record that it finds
@@ -48,7 +48,7 @@ func (c *Conflict) String() string {
 // Result is what a [Patcher] did. A conflict also counts as skipped under Skip, and as applied under Force.
 type Result struct {
 	// A transaction on a plain file counts as one update.
-	Applied, Skipped, Conflicts outcome.Counts
+	Applied, Skipped, Conflicts tally.Counts
 	// Stopped means that a conflict stands in the way, so that the file must be left alone.
 	Stopped bool
 	// Changed means that the new file differs from the old.

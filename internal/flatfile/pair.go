@@ -4,8 +4,8 @@ import (
 	"encoding/binary"
 	"math"
 
+	"afterlook/internal/base/scratch"
 	"afterlook/internal/flatfile/table"
-	"afterlook/internal/spool"
 )
 
 // side says which file has a record.
@@ -176,7 +176,7 @@ func (d *differ) deleteAll(waiting *queue) error {
 
 // queue holds entries, of which a file with no key can have any number alike.
 type queue struct {
-	spool *spool.Spool
+	spool *scratch.Spool
 	read  int64
 	slot  [96]byte // longer than any entry
 }

@@ -7,11 +7,10 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/say"
-	"afterlook/internal/spool"
-	"afterlook/internal/tape"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/base/tally"
 )
 
 // Patcher applies or undoes chosen transactions on one plain file or record
@@ -29,7 +28,7 @@ type Patcher struct {
 	original *io.SectionReader
 
 	file        *rope
-	base, added *spool.Spool // what file is made of, beside the original
+	base, added *scratch.Spool // what file is made of, beside the original
 
 	state    *record.State // the file's, if it is known
 	diverged bool          // it can no longer be known
@@ -47,7 +46,7 @@ type transaction struct {
 	clipped     bool // its page records are being read as splices
 	shift       shift
 	gap         string
-	pages, rows tape.Tape
+	pages, rows scratch.Tape
 	unplaced    bool // it has a row with no Place, so the order of its rows may matter
 	columns     columnChange
 }
@@ -55,7 +54,7 @@ type transaction struct {
 // NewPatcher starts from the file's current contents, which must not change until Close.
 func NewPatcher(spec control.Spec, file *io.SectionReader, options Options) *Patcher {
 	p := &Patcher{spec: spec, options: options, original: file}
-	p.base, p.added = &spool.Spool{}, &spool.Spool{}
+	p.base, p.added = &scratch.Spool{}, &scratch.Spool{}
 	p.file = ropeOf(file, p.added)
 	p.batch.limit = batchSize
 	return p
@@ -176,7 +175,7 @@ func (p *Patcher) diverge() error {
 
 // rewrite replaces the file with what write makes of it.
 func (p *Patcher) rewrite(write func(io.Writer) error) error {
-	next := &spool.Spool{}
+	next := &scratch.Spool{}
 	out := bufio.NewWriterSize(next, 64<<10)
 	if err := cmp.Or(write(out), out.Flush()); err != nil {
 		next.Reset()
@@ -194,9 +193,9 @@ func (p *Patcher) conflict(c *Conflict) (force bool) {
 		p.options.Conflict(c)
 	}
 	switch {
-	case p.options.OnConflict == outcome.Skip:
+	case p.options.OnConflict == tally.Skip:
 		p.result.Skipped.Add(c.Op)
-	case p.options.OnConflict == outcome.Force && !c.Firm:
+	case p.options.OnConflict == tally.Force && !c.Firm:
 		return true
 	default:
 		p.result.Stopped = true

@@ -6,7 +6,7 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
-	"afterlook/internal/outcome"
+	"afterlook/internal/base/tally"
 )
 
 var undo = Options{Undo: true}
@@ -110,10 +110,10 @@ func TestHandWrittenRowsAreUndoneLastFirst(t *testing.T) {
 func TestPolicies(t *testing.T) {
 	tx := rowsOf(t, csvByID, "id,v\n1,a\n2,b\n3,c\n", "id,v\n1,A\n2,B\n3,C\n")
 	const now = "id,v\n1,A\n2,later\n"
-	for policy, want := range map[outcome.Policy]patched{
-		outcome.Stop:  {Result: Result{Applied: outcome.Counts{Updates: 1}, Stopped: true}, file: now},
-		outcome.Skip:  {Result: Result{Applied: outcome.Counts{Updates: 1}, Skipped: outcome.Counts{Updates: 2}, Changed: true}, file: "id,v\n1,a\n2,later\n"},
-		outcome.Force: {Result: Result{Applied: outcome.Counts{Updates: 3}, Changed: true}, file: "id,v\n1,a\n2,b\n3,c\n"},
+	for policy, want := range map[tally.Policy]patched{
+		tally.Stop:  {Result: Result{Applied: tally.Counts{Updates: 1}, Stopped: true}, file: now},
+		tally.Skip:  {Result: Result{Applied: tally.Counts{Updates: 1}, Skipped: tally.Counts{Updates: 2}, Changed: true}, file: "id,v\n1,a\n2,later\n"},
+		tally.Force: {Result: Result{Applied: tally.Counts{Updates: 3}, Changed: true}, file: "id,v\n1,a\n2,b\n3,c\n"},
 	} {
 		want.Conflicts.Updates = 2
 		if got := patch(t, csvByID, now, Options{Undo: true, OnConflict: policy}, tx); got.Result != want.Result || got.file != want.file {
@@ -124,11 +124,11 @@ func TestPolicies(t *testing.T) {
 
 func TestForceCannotSetAColumnThatIsGone(t *testing.T) {
 	tx := rowsOf(t, csvByID, "id,v\n1,a\n", "id,v\n1,b\n")
-	patch(t, csvByID, "id,w\n1,b\n", Options{Undo: true, OnConflict: outcome.Force}, tx).expect(t, `!no column "v"; it has id, w`)
+	patch(t, csvByID, "id,w\n1,b\n", Options{Undo: true, OnConflict: tally.Force}, tx).expect(t, `!no column "v"; it has id, w`)
 }
 
 func TestGapWithoutPagesStops(t *testing.T) {
-	patch(t, csvByID, "id\n1\n1\n", Options{Undo: true, OnConflict: outcome.Force}, rowsOf(t, csvByID, "id\n1\n", "id\n1\n1\n")).expect(t, "!duplicate key")
+	patch(t, csvByID, "id\n1\n1\n", Options{Undo: true, OnConflict: tally.Force}, rowsOf(t, csvByID, "id\n1\n", "id\n1\n1\n")).expect(t, "!duplicate key")
 }
 
 func TestMissingPageRecordIsCaught(t *testing.T) {

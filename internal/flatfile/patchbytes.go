@@ -6,7 +6,7 @@ import (
 	"math"
 
 	"afterlook/formats/record"
-	"afterlook/internal/fault"
+	"afterlook/internal/base/fault"
 )
 
 // hunk is a run in the direction of travel: from, at an offset in the file as it should be now, becomes to.

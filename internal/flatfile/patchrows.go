@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"afterlook/formats/record"
-	"afterlook/internal/fault"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/flatfile/table"
 )
 

@@ -4,7 +4,7 @@ import (
 	"io"
 	"sort"
 
-	"afterlook/internal/spool"
+	"afterlook/internal/base/scratch"
 )
 
 // maxPieces is how many pieces a rope gathers before it copies them into one.
@@ -13,8 +13,8 @@ const maxPieces = 8 << 10
 // rope is a file made of pieces of others, so that a splice costs what it changes and not what it moves.
 type rope struct {
 	pieces []piece
-	added  *spool.Spool // new bytes, shared with the ropes that this one was made from
-	joined int          // how many of the first pieces came from copying
+	added  *scratch.Spool // new bytes, shared with the ropes that this one was made from
+	joined int            // how many of the first pieces came from copying
 }
 
 type piece struct {
@@ -27,7 +27,7 @@ type zeros struct{}
 
 func (zeros) ReadAt(p []byte, _ int64) (int, error) { clear(p); return len(p), nil }
 
-func ropeOf(file *io.SectionReader, added *spool.Spool) *rope {
+func ropeOf(file *io.SectionReader, added *scratch.Spool) *rope {
 	r := &rope{added: added}
 	_ = r.link(file, 0, file.Size()) // one piece needs no copying
 	return r

@@ -9,7 +9,7 @@ import (
 	"syscall"
 
 	"afterlook/formats/control"
-	"afterlook/internal/say"
+	"afterlook/internal/base/say"
 )
 
 // OwnerFile holds the owner's word in a store that is outside the control directory.

@@ -1,5 +1,5 @@
 // Package store finds a database's control directory and reads what is in it.
-// Only package journal writes the control file and the trail.
+// Only package writer writes the control file and the trail.
 package store
 
 import (
@@ -13,9 +13,9 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
-	"afterlook/internal/disk"
-	"afterlook/internal/fault"
-	"afterlook/internal/say"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 )
 
 // Source is a history to read: a database's own store, or an archive. Each call takes a fresh look.

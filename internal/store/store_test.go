@@ -12,7 +12,7 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
-	"afterlook/internal/say"
+	"afterlook/internal/base/say"
 )
 
 func check(t *testing.T, errs ...error) {

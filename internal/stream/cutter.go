@@ -4,10 +4,10 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/internal/point"
-	"afterlook/internal/render"
-	"afterlook/internal/say"
-	"afterlook/internal/spool"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/store/point"
+	"afterlook/internal/stream/render"
 )
 
 type cutter struct {
@@ -17,7 +17,7 @@ type cutter struct {
 	cut    bool
 
 	sink     render.Sink // nil until the points are known
-	held     spool.Spool
+	held     scratch.Spool
 	holding  bool // the open transaction is being held
 	passing  bool // the open transaction is being passed on
 	last     uint64

@@ -6,15 +6,15 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/internal/render"
-	"afterlook/internal/spool"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/stream/render"
 )
 
 // Stack holds records in scratch space, so that they can be passed on in
 // another order. Its unit is a transaction, or a record that stands between two.
 type Stack struct {
-	records spool.Spool
-	index   spool.Spool // for each whole unit: where it ends, and its serial plus one if it is a transaction
+	records scratch.Spool
+	index   scratch.Spool // for each whole unit: where it ends, and its serial plus one if it is a transaction
 	open    bool
 	serial  uint64
 	buf     []byte

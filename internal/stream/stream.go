@@ -7,8 +7,8 @@ import (
 	"io"
 
 	"afterlook/formats/record"
-	"afterlook/internal/point"
-	"afterlook/internal/render"
+	"afterlook/internal/store/point"
+	"afterlook/internal/stream/render"
 )
 
 // errEnough is returned by a stage that has ended its output while its input, which follows, would go on.

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/internal/point"
-	"afterlook/internal/render"
-	"afterlook/internal/say"
+	"afterlook/internal/base/say"
+	"afterlook/internal/store/point"
+	"afterlook/internal/stream/render"
 )
 
 // witness is a sink that checks framing, and notes the serial of each transaction.

@@ -6,10 +6,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"afterlook/formats/record"
-	"afterlook/internal/fault"
-	"afterlook/internal/point"
-	"afterlook/internal/render"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/store/point"
+	"afterlook/internal/stream/render"
 )
 
 // Window is the part of a history between two points. A nil point leaves that end open.

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"afterlook/internal/tool"
+	"afterlook/internal/cli/tool"
 )
 
 func megabytes(n int64) string { return fmt.Sprintf("%.1f MB", float64(n)/1e6) }

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"afterlook/internal/disk"
+	"afterlook/internal/base/disk"
 )
 
 const sector = 512

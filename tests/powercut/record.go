@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"time"
 
-	"afterlook/internal/disk"
+	"afterlook/internal/base/disk"
 )
 
 // Fault is what happens at the chosen change.

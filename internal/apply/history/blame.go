@@ -7,15 +7,15 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
-	"afterlook/internal/ddl"
-	"afterlook/internal/outcome"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/base/tally"
 )
 
 var pastTense = map[record.Op]string{record.Insert: "inserted", record.Update: "changed", record.Delete: "deleted"}
 
 // Blame adds to each of the area's conflicts the last transaction, up to a serial, that changed what it is about.
 // It reads the trail once more, so that no lock need be held and no update stored meanwhile.
-func (h *History) Blame(t *trail.Trail, until uint64, conflicts []outcome.Conflict) error {
+func (h *History) Blame(t *trail.Trail, until uint64, conflicts []tally.Conflict) error {
 	wanted := map[uint64][]int{}
 	for i, c := range conflicts {
 		if c.Area == h.area {
@@ -58,18 +58,18 @@ func (h *History) Blame(t *trail.Trail, until uint64, conflicts []outcome.Confli
 }
 
 // explains reports whether a record with the right key changed the cause. A cause without a key is a schema object, or else a file's bytes.
-func (h *History) explains(rec *record.Record, cause outcome.Cause) bool {
+func (h *History) explains(rec *record.Record, cause tally.Cause) bool {
 	switch rec.Type {
 	case record.TypeBegin:
 		return cause.Table == ""
 	case record.TypeSchema:
-		return ddl.Fold(rec.Name) == ddl.Fold(cause.Table) || ddl.Fold(rec.OldName) == ddl.Fold(cause.Table)
+		return sqltext.Fold(rec.Name) == sqltext.Fold(cause.Table) || sqltext.Fold(rec.OldName) == sqltext.Fold(cause.Table)
 	default:
 		names := h.Follow(rec.Serial, rec.Table)
-		return ddl.Fold(names.Table) == ddl.Fold(cause.Table) && (cause.Column == "" || rec.Op != record.Update ||
+		return sqltext.Fold(names.Table) == sqltext.Fold(cause.Table) && (cause.Column == "" || rec.Op != record.Update ||
 			slices.ContainsFunc(rec.Changed(), func(name string) bool {
 				present, _ := names.Column(name)
-				return ddl.Fold(present) == ddl.Fold(cause.Column)
+				return sqltext.Fold(present) == sqltext.Fold(cause.Column)
 			}))
 	}
 }

@@ -1,5 +1,5 @@
 // Package history answers, from the trail, what happened to an area's rows and
-// names after the transactions of a stream.
+// names after the transactions of a stream, and where a batch job stopped.
 package history
 
 import (
@@ -13,10 +13,9 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
-	"afterlook/internal/apply/stmts"
-	"afterlook/internal/ddl"
-	"afterlook/internal/say"
-	"afterlook/internal/sqlite"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/sqlite/conn"
 )
 
 // Program is the program in the label of what applylog logs.
@@ -37,7 +36,7 @@ type History struct {
 	scanned uint64 // the trail was read up to here
 
 	watched, touched *keySet
-	events           *stmts.DB // opened for the first event
+	events           *conn.DB // opened for the first event
 	schema           []schemaChange
 	logged           int // how many of schema are from the trail; the rest are being made now
 	names            map[nameQuery]*Names
@@ -160,7 +159,7 @@ const eventTables = `
 
 func (h *History) store(hash uint64, rec *record.Record) (err error) {
 	if h.events == nil {
-		if h.events, err = stmts.New(sqlite.Memory()); err != nil {
+		if h.events, err = conn.NewDB(conn.Memory()); err != nil {
 			return err
 		}
 		if err := h.events.Conn.Exec(eventTables); err != nil {
@@ -168,7 +167,7 @@ func (h *History) store(hash uint64, rec *record.Record) (err error) {
 		}
 	}
 	for _, span := range h.begin.Undoes {
-		if err := h.events.Exec("INSERT OR IGNORE INTO undoes VALUES(?,?,?)", stmts.Int(rec.Serial), stmts.Int(span.First), stmts.Int(span.Last)); err != nil {
+		if err := h.events.Exec("INSERT OR IGNORE INTO undoes VALUES(?,?,?)", conn.Int(rec.Serial), conn.Int(span.First), conn.Int(span.Last)); err != nil {
 			return err
 		}
 	}
@@ -177,8 +176,8 @@ func (h *History) store(hash uint64, rec *record.Record) (err error) {
 	if IsReplay(&h.begin) {
 		replay = 1
 	}
-	return h.events.Exec("INSERT INTO event VALUES(?,?,?,?,?,?)", stmts.Int(hash), stmts.Int(rec.Serial), stmts.Int(h.changes),
-		record.TextValue(rec.Table), record.TextValue(string(rec.Op)), stmts.Int(replay))
+	return h.events.Exec("INSERT INTO event VALUES(?,?,?,?,?,?)", conn.Int(hash), conn.Int(rec.Serial), conn.Int(h.changes),
+		record.TextValue(rec.Table), record.TextValue(string(rec.Op)), conn.Int(replay))
 }
 
 // Fate is what became of a key after a serial.
@@ -206,10 +205,10 @@ func (h *History) Fate(serial uint64, table string, key record.Row) (Fate, error
 	if h == nil || h.events == nil || !h.touched.has(hashOf(key)) {
 		return Fate{}, nil
 	}
-	hash := stmts.Int(hashOf(key))
+	hash := conn.Int(hashOf(key))
 	returned := false
 	err := h.events.Each("SELECT tbl, changes FROM returned WHERE hash=?", []record.Value{hash}, func(row []record.Value) error {
-		returned = returned || ddl.Fold(follow(string(row[0].Bytes), math.MaxUint64, h.schema[row[1].Int:]).Table) == ddl.Fold(table)
+		returned = returned || sqltext.Fold(follow(string(row[0].Bytes), math.MaxUint64, h.schema[row[1].Int:]).Table) == sqltext.Fold(table)
 		return nil
 	})
 	if err != nil {
@@ -218,9 +217,9 @@ func (h *History) Fate(serial uint64, table string, key record.Row) (Fate, error
 	var fate Fate
 	first := true
 	err = h.events.Each("SELECT serial, tbl, op, replay FROM event WHERE hash=? AND serial>? ORDER BY serial, n",
-		[]record.Value{hash, stmts.Int(serial)}, func(row []record.Value) (err error) {
+		[]record.Value{hash, conn.Int(serial)}, func(row []record.Value) (err error) {
 			at, op := uint64(row[0].Int), record.Op(row[2].Bytes)
-			if ddl.Fold(h.Follow(at, string(row[1].Bytes)).Table) != ddl.Fold(table) {
+			if sqltext.Fold(h.Follow(at, string(row[1].Bytes)).Table) != sqltext.Fold(table) {
 				return nil
 			}
 			if fate.Moved = first && isKeyless(key) && h.cookies[at]; fate.Moved || returned {
@@ -245,7 +244,7 @@ func (h *History) step(fate *Fate, at uint64, op record.Op, replay bool) error {
 		return nil
 	}
 	fate.gone = 0
-	undo, err := h.events.Value("SELECT last>=?2 FROM undoes WHERE serial=?1 AND first<=?2 ORDER BY first DESC LIMIT 1", stmts.Int(at), stmts.Int(deleted))
+	undo, err := h.events.Value("SELECT last>=?2 FROM undoes WHERE serial=?1 AND first<=?2 ORDER BY first DESC LIMIT 1", conn.Int(at), conn.Int(deleted))
 	if err != nil {
 		return err
 	}
@@ -263,7 +262,7 @@ func (h *History) Returned(table string, key record.Row) error {
 	if h == nil || h.events == nil || !h.touched.has(hashOf(key)) {
 		return nil
 	}
-	return h.events.Exec("INSERT OR IGNORE INTO returned VALUES(?,?,?)", stmts.Int(hashOf(key)), record.TextValue(table), stmts.Int(len(h.schema)))
+	return h.events.Exec("INSERT OR IGNORE INTO returned VALUES(?,?,?)", conn.Int(hashOf(key)), record.TextValue(table), conn.Int(len(h.schema)))
 }
 
 // Rewind forgets what Returned and Altered were told, for another attempt.

@@ -6,7 +6,7 @@ import (
 	"sort"
 
 	"afterlook/formats/record"
-	"afterlook/internal/ddl"
+	"afterlook/internal/base/sqltext"
 )
 
 // Names is what a table and its columns are called now.
@@ -18,7 +18,7 @@ type Names struct {
 // Column returns a column's present name, and whether it has been dropped since.
 func (n *Names) Column(name string) (present string, dropped bool) {
 	for _, step := range n.steps {
-		if renamed, ok := step.Renamed[ddl.Fold(name)]; ok {
+		if renamed, ok := step.Renamed[sqltext.Fold(name)]; ok {
 			name = renamed
 		} else if slices.Contains(step.Dropped, name) {
 			dropped = true
@@ -33,12 +33,12 @@ func (n *Names) Column(name string) (present string, dropped bool) {
 func (n *Names) Swapped(name string) (serial uint64) {
 	byPlace := name
 	for _, step := range n.steps {
-		if other, ok := step.swapped[ddl.Fold(byPlace)]; ok {
+		if other, ok := step.swapped[sqltext.Fold(byPlace)]; ok {
 			byPlace, serial = other, step.serial
 		}
-		name, byPlace = cmp.Or(step.Renamed[ddl.Fold(name)], name), cmp.Or(step.Renamed[ddl.Fold(byPlace)], byPlace)
+		name, byPlace = cmp.Or(step.Renamed[sqltext.Fold(name)], name), cmp.Or(step.Renamed[sqltext.Fold(byPlace)], byPlace)
 	}
-	if ddl.Fold(byPlace) == ddl.Fold(name) {
+	if sqltext.Fold(byPlace) == sqltext.Fold(name) {
 		return 0
 	}
 	return serial
@@ -56,22 +56,22 @@ type Columns struct {
 // swaps finds the names that changed places when one transaction replaced a table with its like.
 // The file cannot tell whether the columns traded names, or moved and kept them.
 func swaps(drop, create *record.Record) Columns {
-	was, _ := ddl.Parts(drop.BeforeSQL)
-	is, _ := ddl.Parts(create.AfterSQL)
+	was, _ := sqltext.Parts(drop.BeforeSQL)
+	is, _ := sqltext.Parts(create.AfterSQL)
 	c := Columns{swapped: map[string]string{}, serial: create.Serial}
 	if drop.Serial != create.Serial || len(is) < len(was) {
 		return c
 	}
-	anonymous := func(p ddl.Part) string {
-		return ddl.Substitute(p.Text, func(word string) (string, bool) {
-			return "x", ddl.Column(drop.BeforeSQL, word) != ""
+	anonymous := func(p sqltext.Part) string {
+		return sqltext.Substitute(p.Text, func(word string) (string, bool) {
+			return "x", sqltext.Column(drop.BeforeSQL, word) != ""
 		})
 	}
 	for i, old := range was {
 		switch {
-		case ddl.Fold(old.Name) == ddl.Fold(is[i].Name):
-		case ddl.Column(drop.BeforeSQL, is[i].Name) != "" && ddl.Column(create.AfterSQL, old.Name) != "" && ddl.Same(anonymous(old), anonymous(is[i])):
-			c.swapped[ddl.Fold(old.Name)] = is[i].Name
+		case sqltext.Fold(old.Name) == sqltext.Fold(is[i].Name):
+		case sqltext.Column(drop.BeforeSQL, is[i].Name) != "" && sqltext.Column(create.AfterSQL, old.Name) != "" && sqltext.Same(anonymous(old), anonymous(is[i])):
+			c.swapped[sqltext.Fold(old.Name)] = is[i].Name
 		default:
 			return Columns{}
 		}
@@ -88,7 +88,7 @@ func ColumnsOf(rec *record.Record) Columns {
 		fresh := len(after) > 0 && !slices.Contains(rec.OldColumns, after[0])
 		switch {
 		case gone && fresh && sameDefinition(rec, before[0], after[0]):
-			c.Renamed[ddl.Fold(before[0])] = after[0]
+			c.Renamed[sqltext.Fold(before[0])] = after[0]
 			before, after = before[1:], after[1:]
 		case gone:
 			c.Dropped, before = append(c.Dropped, before[0]), before[1:]
@@ -103,9 +103,9 @@ func ColumnsOf(rec *record.Record) Columns {
 
 func sameDefinition(rec *record.Record, before, after string) bool {
 	anonymous := func(sql, name string) string {
-		return ddl.Substitute(ddl.Column(sql, name), func(word string) (string, bool) { return "x", ddl.Fold(word) == ddl.Fold(name) })
+		return sqltext.Substitute(sqltext.Column(sql, name), func(word string) (string, bool) { return "x", sqltext.Fold(word) == sqltext.Fold(name) })
 	}
-	return len(rec.OldColumns) == len(rec.NewColumns) || ddl.Same(anonymous(rec.BeforeSQL, before), anonymous(rec.AfterSQL, after))
+	return len(rec.OldColumns) == len(rec.NewColumns) || sqltext.Same(anonymous(rec.BeforeSQL, before), anonymous(rec.AfterSQL, after))
 }
 
 // EarlierName is the name that a schema record's object had before it.
@@ -143,10 +143,10 @@ func (h *History) add(rec *record.Record, undo bool) {
 
 // cancel marks the change that an undo takes back, if nothing else has happened to the table's names since.
 func (h *History) cancel(undo *record.Record) bool {
-	names := []string{ddl.Fold(undo.Name), ddl.Fold(EarlierName(undo))}
+	names := []string{sqltext.Fold(undo.Name), sqltext.Fold(EarlierName(undo))}
 	for i := len(h.schema) - 1; i >= 0 && (i >= h.logged || h.schema[i].Serial >= undo.Serial); i-- {
 		c := &h.schema[i]
-		if !c.cancelled && (slices.Contains(names, ddl.Fold(c.Name)) || slices.Contains(names, ddl.Fold(EarlierName(&c.Record)))) {
+		if !c.cancelled && (slices.Contains(names, sqltext.Fold(c.Name)) || slices.Contains(names, sqltext.Fold(EarlierName(&c.Record)))) {
 			c.cancelled = i < h.logged && c.Serial == undo.Serial && c.BeforeSQL == undo.AfterSQL
 			return c.cancelled
 		}
@@ -181,11 +181,11 @@ func follow(table string, serial uint64, changes []schemaChange) *Names {
 	var drop *record.Record
 	for i := range changes {
 		rec := &changes[i].Record
-		switch named := ddl.Fold(EarlierName(rec)) == ddl.Fold(n.Table); {
+		switch named := sqltext.Fold(EarlierName(rec)) == sqltext.Fold(n.Table); {
 		case changes[i].cancelled && rec.Serial >= serial:
 		case drop != nil:
 			// A migration copies a table, drops it, and gives the copy its name.
-			if rec.Op == record.Drop || ddl.Fold(rec.Name) != ddl.Fold(n.Table) {
+			if rec.Op == record.Drop || sqltext.Fold(rec.Name) != sqltext.Fold(n.Table) {
 				continue
 			}
 			if rec.Serial != serial { // whose own rows already fit the table that it makes

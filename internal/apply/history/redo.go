@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/apply/stmts"
+	"afterlook/internal/sqlite/conn"
 )
 
 // UndoNote starts the note of a transaction that takes earlier ones back.
@@ -44,10 +44,10 @@ func (h *History) noteRedo() error {
 	}
 	// By way of undoes, so that one pass over the events serves any number of spans.
 	for _, span := range r.serials {
-		if err := h.events.Exec("INSERT OR IGNORE INTO undoes VALUES(?,?,?)", stmts.Int(begin.Serial), stmts.Int(span.First), stmts.Int(span.Last)); err != nil {
+		if err := h.events.Exec("INSERT OR IGNORE INTO undoes VALUES(?,?,?)", conn.Int(begin.Serial), conn.Int(span.First), conn.Int(span.Last)); err != nil {
 			return err
 		}
 	}
 	return h.events.Exec(`DELETE FROM event WHERE
-		(SELECT last>=event.serial FROM undoes u WHERE u.serial=? AND first<=event.serial ORDER BY first DESC LIMIT 1)`, stmts.Int(begin.Serial))
+		(SELECT last>=event.serial FROM undoes u WHERE u.serial=? AND first<=event.serial ORDER BY first DESC LIMIT 1)`, conn.Int(begin.Serial))
 }

@@ -13,9 +13,9 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/apply/sqlrows"
-	"afterlook/internal/fault"
-	"afterlook/internal/say"
-	"afterlook/internal/tape"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
 )
 
 const (
@@ -43,7 +43,7 @@ type Script struct {
 	SeveralUsers bool
 
 	areas    map[string]*Area
-	tape     tape.Tape
+	tape     scratch.Tape
 	digest   *xxh3.Hasher
 	number   uint64 // of the open transaction, from 1
 	start    int64
@@ -104,7 +104,7 @@ func (s *Script) Read(r *record.Reader) error {
 // Close frees the scratch space.
 func (s *Script) Close() {
 	s.tape.Reset()
-	s.tape = tape.Tape{}
+	s.tape = scratch.Tape{}
 }
 
 // Digest tells this stream's changes from any other's.

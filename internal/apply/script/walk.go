@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"afterlook/formats/record"
-	"afterlook/internal/tape"
+	"afterlook/internal/base/scratch"
 )
 
 // Transaction is one area's share of a transaction. It is valid during the visit that it is passed to.
@@ -40,7 +40,7 @@ func (a *Area) eachIn(from, to int64, backward bool, visit func(*Transaction) er
 	opened, concerned := at, false
 	var begin record.Raw
 	return a.script.tape.Scan(from, to, backward, func(tag uint64, raw record.Raw) error {
-		at += direction * tape.Size(raw)
+		at += direction * scratch.TapeSize(raw)
 		kind := raw.Type()
 		if kind == record.TypeBegin {
 			begin = append(begin[:0], raw...)

@@ -9,9 +9,9 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
-	"afterlook/internal/ddl"
-	"afterlook/internal/fault"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/sqltext"
 )
 
 // An alter record holds a table's definition before and after, not the
@@ -22,7 +22,7 @@ import (
 
 type columnID struct{ table, column string } // both folded
 
-func idOf(table, column string) columnID { return columnID{ddl.Fold(table), ddl.Fold(column)} }
+func idOf(table, column string) columnID { return columnID{sqltext.Fold(table), sqltext.Fold(column)} }
 
 // transactionState is what lasts for one transaction of the stream.
 type transactionState struct {
@@ -49,7 +49,7 @@ func (e *Engine) begin(t *Transaction) error {
 		return err
 	}
 	for _, o := range objects {
-		x.schema[o.kind+ddl.Fold(o.name)] = o.sql
+		x.schema[o.kind+sqltext.Fold(o.name)] = o.sql
 	}
 	for i := range t.Alters {
 		rec := &t.Alters[i]
@@ -59,10 +59,10 @@ func (e *Engine) begin(t *Transaction) error {
 			x.doomed[idOf(names.Table, name)] = 0
 		}
 		for old, name := range columns.Renamed {
-			x.renames[old], x.renames[ddl.Fold(name)] = true, true
+			x.renames[old], x.renames[sqltext.Fold(name)] = true, true
 		}
 		if rec.OldName != "" && rec.OldName != rec.Name {
-			x.renames[ddl.Fold(rec.OldName)], x.renames[ddl.Fold(rec.Name)] = true, true
+			x.renames[sqltext.Fold(rec.OldName)], x.renames[sqltext.Fold(rec.Name)] = true, true
 		}
 	}
 	for i := range t.Alters {
@@ -77,7 +77,7 @@ func (e *Engine) begin(t *Transaction) error {
 // That is how rows can go back to values that the present constraints forbid.
 func (e *Engine) loosen(rec *record.Record) error {
 	if len(e.txn.renames) > 0 || !slices.Equal(rec.OldColumns, rec.NewColumns) || !e.opts.Undo ||
-		ddl.Verb(rec.AfterSQL) != "create" || !ddl.Same(e.txn.schema["table"+ddl.Fold(rec.Name)], rec.BeforeSQL) || !sameTypes(rec) {
+		sqltext.Verb(rec.AfterSQL) != "create" || !sqltext.Same(e.txn.schema["table"+sqltext.Fold(rec.Name)], rec.BeforeSQL) || !sameTypes(rec) {
 		return nil
 	}
 	err := e.db.Try(func() error { return e.reshape(rec) })
@@ -91,11 +91,11 @@ func (e *Engine) loosen(rec *record.Record) error {
 // sameTypes reports whether an alter leaves stored values as they are, as far as the first words of each column show.
 func sameTypes(rec *record.Record) bool {
 	start := func(sql, name string) string {
-		words := append(strings.Fields(ddl.Column(sql, name)), "", "")
-		if slices.Contains([]string{"not", "unique", "check", "default", "references", "primary"}, ddl.Verb(words[1])) {
+		words := append(strings.Fields(sqltext.Column(sql, name)), "", "")
+		if slices.Contains([]string{"not", "unique", "check", "default", "references", "primary"}, sqltext.Verb(words[1])) {
 			return ""
 		}
-		return ddl.Fold(words[1])
+		return sqltext.Fold(words[1])
 	}
 	return !slices.ContainsFunc(rec.NewColumns, func(name string) bool { return start(rec.BeforeSQL, name) != start(rec.AfterSQL, name) })
 }
@@ -121,7 +121,7 @@ func (x *transactionState) unfilled(t *table, column record.Column) bool {
 }
 
 func (e *Engine) alter(rec *record.Record) error {
-	if rec.BeforeSQL == "" || rec.AfterSQL == "" || rec.NewColumns == nil && ddl.Module(rec.AfterSQL) == "" {
+	if rec.BeforeSQL == "" || rec.AfterSQL == "" || rec.NewColumns == nil && sqltext.Module(rec.AfterSQL) == "" {
 		return fault.Damagedf(`a hand-written alter record needs an ALTER TABLE statement as its "after"; nothing changed`)
 	}
 	earlier := history.EarlierName(rec)
@@ -134,7 +134,7 @@ func (e *Engine) alter(rec *record.Record) error {
 		return obstaclef("there is no table %s", names.Table)
 	}
 	// A table that was altered again since keeps those changes: only this record's steps are made.
-	drifted := !ddl.Same(e.txn.schema["table"+ddl.Fold(t.name)], rec.BeforeSQL)
+	drifted := !sqltext.Same(e.txn.schema["table"+sqltext.Fold(t.name)], rec.BeforeSQL)
 	if drifted && (e.redefines(rec, columns) || earlier != rec.Name && t.name != earlier) {
 		return obstaclef("its definition is %s, but %s %s", say.Escape(t.sql), e.expects(), say.Escape(rec.BeforeSQL))
 	}
@@ -154,7 +154,7 @@ func (e *Engine) alter(rec *record.Record) error {
 		}
 		goal.AfterSQL = now.sql
 		for _, name := range columns.Added {
-			goal.AfterSQL = ddl.Redefine(goal.AfterSQL, name, ddl.Column(rec.AfterSQL, name))
+			goal.AfterSQL = sqltext.Redefine(goal.AfterSQL, name, sqltext.Column(rec.AfterSQL, name))
 		}
 	}
 	e.txn.reshapes = append(e.txn.reshapes, goal)
@@ -164,20 +164,20 @@ func (e *Engine) alter(rec *record.Record) error {
 // redefines reports whether an alter record does more than rename, add and drop.
 func (e *Engine) redefines(rec *record.Record, columns history.Columns) bool {
 	rest := func(sql string, without []string) string {
-		parts, options := ddl.Parts(sql)
+		parts, options := sqltext.Parts(sql)
 		for _, p := range parts {
 			if !slices.Contains(without, p.Name) {
 				options += "\n," + p.Text
 			}
 		}
-		return ddl.Substitute(options, func(word string) (string, bool) { return "renamed", e.txn.renames[ddl.Fold(word)] })
+		return sqltext.Substitute(options, func(word string) (string, bool) { return "renamed", e.txn.renames[sqltext.Fold(word)] })
 	}
-	return !ddl.Same(rest(rec.BeforeSQL, columns.Dropped), rest(rec.AfterSQL, columns.Added))
+	return !sqltext.Same(rest(rec.BeforeSQL, columns.Dropped), rest(rec.AfterSQL, columns.Added))
 }
 
 func (e *Engine) alterColumns(rec *record.Record, t *table, names *history.Names, columns history.Columns) error {
 	for old, name := range columns.Renamed {
-		if present, _ := names.Column(old); ddl.Fold(present) != old {
+		if present, _ := names.Column(old); sqltext.Fold(present) != old {
 			return obstaclef("its column %s is now called %s", old, present)
 		}
 		if err := e.rename(t.name, old, name); err != nil {
@@ -202,11 +202,11 @@ func (e *Engine) alterColumns(rec *record.Record, t *table, names *history.Names
 func (e *Engine) rename(table, column, name string) error {
 	what := ""
 	if column != "" {
-		what = "COLUMN " + ddl.Quote(column)
-	} else if ddl.Fold(table) == ddl.Fold(name) {
+		what = "COLUMN " + sqltext.Quote(column)
+	} else if sqltext.Fold(table) == sqltext.Fold(name) {
 		return obstaclef("SQLite cannot change only the letter case of a table's name")
 	}
-	if err := e.db.Conn.Exec("ALTER TABLE " + qualified(table) + " RENAME " + what + " TO " + ddl.Quote(name)); err != nil {
+	if err := e.db.Conn.Exec("ALTER TABLE " + qualified(table) + " RENAME " + what + " TO " + sqltext.Quote(name)); err != nil {
 		return err
 	}
 	e.renamed(table, column, name)
@@ -218,14 +218,14 @@ func (e *Engine) rename(table, column, name string) error {
 func (e *Engine) addColumn(rec *record.Record, t *table, name string) error {
 	e.txn.added[idOf(t.name, name)], e.txn.added[idOf(rec.Name, name)] = true, true
 	add := "ALTER TABLE " + t.quoted + " ADD COLUMN "
-	if definition := ddl.Column(rec.AfterSQL, name); !e.opts.Undo && definition != "" {
+	if definition := sqltext.Column(rec.AfterSQL, name); !e.opts.Undo && definition != "" {
 		err := e.db.Try(func() error { return e.statement(add + definition) })
 		if !errors.Is(err, sqlite3.ERROR) && !rejected(err) {
 			return err
 		}
 	}
-	bare := ddl.Quote(name)
-	if _, options := ddl.Parts(t.sql); ddl.Mentions(options, "strict") {
+	bare := sqltext.Quote(name)
+	if _, options := sqltext.Parts(t.sql); sqltext.Mentions(options, "strict") {
 		bare += " ANY"
 	}
 	return e.db.Conn.Exec(add + bare)
@@ -243,8 +243,8 @@ func (e *Engine) dropColumn(rec *record.Record, t *table, name string) error {
 			}
 		}
 	}
-	err := e.db.Try(func() error { return e.db.Conn.Exec("ALTER TABLE " + t.quoted + " DROP COLUMN " + ddl.Quote(name)) })
-	if err != nil && ddl.Same(e.txn.schema["table"+ddl.Fold(t.name)], rec.BeforeSQL) &&
+	err := e.db.Try(func() error { return e.db.Conn.Exec("ALTER TABLE " + t.quoted + " DROP COLUMN " + sqltext.Quote(name)) })
+	if err != nil && sqltext.Same(e.txn.schema["table"+sqltext.Fold(t.name)], rec.BeforeSQL) &&
 		slices.ContainsFunc([]string{"cannot drop", "error in table", "no such table"}, func(sign string) bool { return strings.Contains(err.Error(), sign) }) {
 		// A key or a constraint needs it, or a view or trigger names a table that is gone,
 		// which makes SQLite refuse to drop any column. It goes when the table is rebuilt.

@@ -9,11 +9,11 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
-	"afterlook/internal/ddl"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/render"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/stream/render"
 )
 
 // change is a row record in the table's present terms.
@@ -31,8 +31,8 @@ type change struct {
 
 func (c *change) subject() string { return strings.TrimSpace(c.table.name + " " + render.Row(c.key)) }
 
-func (c *change) cause(column string) outcome.Cause {
-	return outcome.Cause{Table: c.table.name, Key: c.key, Column: column}
+func (c *change) cause(column string) tally.Cause {
+	return tally.Cause{Table: c.table.name, Key: c.key, Column: column}
 }
 
 func (c *change) problemf(column, format string, args ...any) problem {
@@ -63,7 +63,7 @@ func (e *Engine) resolve(rec *record.Record, t *table, names *history.Names) (*c
 	if c.check, err = e.present(c, check, names, false); err != nil {
 		return nil, err
 	}
-	if c.op == record.Update && e.opts.OnConflict == outcome.Force && !e.opts.Written {
+	if c.op == record.Update && e.opts.OnConflict == tally.Force && !e.opts.Written {
 		if c.whole, err = e.present(c, rec.After, names, false); err != nil {
 			return nil, err
 		}
@@ -94,18 +94,18 @@ func (e *Engine) present(c *change, image record.Row, names *history.Names, sett
 				say.WarnOnce("%s.%s has no type, so if jq before 1.7 turned a REAL such as 3.0 into 3, it is written as an integer; auditfilter keeps the two apart", t.name, name)
 			}
 			if serial := names.Swapped(column.Name); serial != 0 && setting {
-				c.problems = append(c.problems, problem{cause: outcome.Cause{Table: t.name},
+				c.problems = append(c.problems, problem{cause: tally.Cause{Table: t.name},
 					text: fmt.Sprintf("serial %d moved the column %s, or gave its name to another; if it only moved, use --on-conflict force", serial, name)})
 			}
 			row = append(row, record.Column{Name: t.columns[i].name, Value: value})
-		case t.generated[ddl.Fold(name)] && e.opts.Written && setting && c.op == record.Update && len(image) == 1:
+		case t.generated[sqltext.Fold(name)] && e.opts.Written && setting && c.op == record.Update && len(image) == 1:
 			return nil, fmt.Errorf("%s.%s is generated, and cannot be set; nothing changed", t.name, name)
-		case t.generated[ddl.Fold(name)]:
+		case t.generated[sqltext.Fold(name)]:
 		case e.opts.Written:
 			return nil, fmt.Errorf("%s has no column %q; its columns are: %s; nothing changed", t.name, name, t.columnNames())
 		case setting && (c.op == record.Update || !dropped && column.Value.Class != record.Null):
 			c.problems = append(c.problems, problem{text: fmt.Sprintf("there is no column %s to set to %s", name, render.Value(column.Value)),
-				cause: outcome.Cause{Table: t.name}})
+				cause: tally.Cause{Table: t.name}})
 		}
 	}
 	return row, nil
@@ -129,7 +129,7 @@ func (e *Engine) resolveKey(c *change, rec *record.Record, names *history.Names)
 	}
 	if len(key) == 0 {
 		key = slices.DeleteFunc(slices.Clone(image), func(column record.Column) bool {
-			return !slices.ContainsFunc(t.key, func(name string) bool { return ddl.Fold(name) == ddl.Fold(column.Name) })
+			return !slices.ContainsFunc(t.key, func(name string) bool { return sqltext.Fold(name) == sqltext.Fold(column.Name) })
 		})
 		if len(key) == 0 || len(key) < len(t.key) {
 			if c.op == record.Insert {
@@ -140,7 +140,7 @@ func (e *Engine) resolveKey(c *change, rec *record.Record, names *history.Names)
 	}
 	var err error
 	if c.key, err = e.present(c, key, names, false); err == nil && len(c.key) < len(key) {
-		c.key, c.problems = key, []problem{{text: "the table no longer has this key", cause: outcome.Cause{Table: t.name}, firm: true}}
+		c.key, c.problems = key, []problem{{text: "the table no longer has this key", cause: tally.Cause{Table: t.name}, firm: true}}
 	}
 	return err
 }

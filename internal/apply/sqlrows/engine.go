@@ -17,10 +17,9 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
-	"afterlook/internal/apply/stmts"
-	"afterlook/internal/outcome"
-	"afterlook/internal/sqlite"
-	"afterlook/internal/tape"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/sqlite/conn"
 )
 
 // Transaction is some changes, already turned round if they are being undone.
@@ -38,7 +37,7 @@ type Source func(visit func(*Transaction) error) error
 // Options say how to take the records.
 type Options struct {
 	Area       string
-	OnConflict outcome.Policy
+	OnConflict tally.Policy
 	Undo       bool
 	// Written means that the records were not captured: images may be partial, and a row may change twice in a transaction.
 	Written bool
@@ -57,14 +56,14 @@ type Options struct {
 // Engine changes one database.
 type Engine struct {
 	// Tally is what Apply did.
-	Tally outcome.Tally
+	Tally tally.Tally
 	// Made holds the changes as they were really made, with present names and complete keys.
 	// A commit record, or a schema record, closes each set of rows.
-	Made tape.Tape
+	Made scratch.Tape
 
 	path   string
 	opts   Options
-	db     *stmts.DB
+	db     *conn.DB
 	tables map[string]*table // by folded name; emptied by a schema change
 	txn    transactionState
 	n      uint64 // numbers the changes, the same in every attempt
@@ -77,15 +76,15 @@ type Engine struct {
 
 	// Under Skip, the changes that an earlier attempt found to break a foreign key.
 	excluded   bitSet
-	exclusions outcome.Tally
+	exclusions tally.Tally
 	attempts   int
 }
 
 // Open connects to the database at path. It takes no lock.
 func Open(path string) (*Engine, error) {
-	db, err := stmts.New(sqlite.Open(path))
+	db, err := conn.NewDB(conn.Open(path))
 	if err != nil {
-		return nil, sqlite.Classify(err)
+		return nil, conn.Classify(err)
 	}
 	for option, on := range map[sqlite3.DBConfig]bool{
 		sqlite3.DBCONFIG_ENABLE_TRIGGER: false, sqlite3.DBCONFIG_ENABLE_FKEY: false,
@@ -97,13 +96,13 @@ func Open(path string) (*Engine, error) {
 	db.Conn.Limit(sqlite3.LIMIT_ATTACHED, 0)
 	if err = errors.Join(err, db.Conn.Exec("PRAGMA synchronous=EXTRA; PRAGMA cache_size=-8000")); err != nil {
 		_ = db.Close()
-		return nil, sqlite.Classify(err)
+		return nil, conn.Classify(err)
 	}
 	return &Engine{db: db, path: path}, nil
 }
 
 // Lock takes the database's write lock.
-func (e *Engine) Lock() error { return sqlite.Classify(e.db.Exec("BEGIN IMMEDIATE")) }
+func (e *Engine) Lock() error { return conn.Classify(e.db.Exec("BEGIN IMMEDIATE")) }
 
 // Commit makes the changes durable and releases the lock. The checkpoint is left to the application, or to Close.
 // It reports whether any page was written: setting a value to what it was writes none.
@@ -117,7 +116,7 @@ func (e *Engine) Commit() (wrote bool, err error) {
 		wrote = string(mode.Bytes) != "wal"
 	}
 	err = e.db.Exec("COMMIT")
-	return wrote, sqlite.Classify(err)
+	return wrote, conn.Classify(err)
 }
 
 // SchemaSum identifies the schema as it stands in the transaction.
@@ -127,7 +126,7 @@ func (e *Engine) SchemaSum() (string, error) {
 		_, err := sum.Write(row[0].Bytes)
 		return err
 	})
-	return hex.EncodeToString(sum.Sum(nil)), sqlite.Classify(err)
+	return hex.EncodeToString(sum.Sum(nil)), conn.Classify(err)
 }
 
 // Unlock gives up the changes, if they are not committed, and the lock.
@@ -157,7 +156,7 @@ func (e *Engine) Apply(source Source, opts Options) error {
 	e.excluded, e.attempts = nil, 0
 	e.exclusions.Reset()
 	var err error
-	if opts.OnConflict != outcome.Skip {
+	if opts.OnConflict != tally.Skip {
 		err = e.attempt(source)
 	} else {
 		// Skipping a change can break the foreign key of another, which must then be skipped too.
@@ -219,20 +218,20 @@ func (e *Engine) transaction(t *Transaction) error {
 // problem is a conflict of the change that is being made.
 type problem struct {
 	text  string
-	cause outcome.Cause
+	cause tally.Cause
 	firm  bool // forcing does not help
 }
 
 // conflict counts and reports a change's problems, and says whether to make the change regardless.
 func (e *Engine) conflict(op record.Op, subject string, problems ...problem) (force bool, err error) {
 	e.Tally.Conflicts.Add(op)
-	force = e.opts.OnConflict == outcome.Force
+	force = e.opts.OnConflict == tally.Force
 	for _, p := range problems {
 		if p.firm {
 			force = false
 			e.Tally.Firm++
 		}
-		c := outcome.Conflict{Area: e.opts.Area, Serial: e.txn.serial, Text: subject + ": " + p.text, Cause: p.cause}
+		c := tally.Conflict{Area: e.opts.Area, Serial: e.txn.serial, Text: subject + ": " + p.text, Cause: p.cause}
 		if err := e.Tally.Report(c); err != nil {
 			return false, err
 		}
@@ -282,5 +281,5 @@ func explain(err error) error {
 	if needsExtension(err) {
 		return fmt.Errorf("%s\n%s", reason(err), extensionAdvice)
 	}
-	return sqlite.Classify(err)
+	return conn.Classify(err)
 }

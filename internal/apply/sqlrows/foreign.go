@@ -6,11 +6,11 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/apply/stmts"
-	"afterlook/internal/ddl"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/render"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/sqlite/conn"
+	"afterlook/internal/stream/render"
 )
 
 // foreignKey collects the values of one foreign key that the changes put into
@@ -23,7 +23,7 @@ type foreignKey struct {
 }
 
 func (k *foreignKey) same(other *foreignKey) bool {
-	return ddl.Fold(fmt.Sprintf("%q", []any{k.child, k.parent, k.from, k.to})) == ddl.Fold(fmt.Sprintf("%q", []any{other.child, other.parent, other.from, other.to}))
+	return sqltext.Fold(fmt.Sprintf("%q", []any{k.child, k.parent, k.from, k.to})) == sqltext.Fold(fmt.Sprintf("%q", []any{other.child, other.parent, other.from, other.to}))
 }
 
 // declared lists the foreign keys that a table declares or is the parent of.
@@ -54,10 +54,10 @@ func (e *Engine) watchForeignKeys(t *table) error {
 		} else if err := e.watch(k); err != nil {
 			return err
 		}
-		if ddl.Fold(k.child) == ddl.Fold(t.name) {
+		if sqltext.Fold(k.child) == sqltext.Fold(t.name) {
 			t.childOf = append(t.childOf, k)
 		}
-		if ddl.Fold(k.parent) == ddl.Fold(t.name) && t.hasAll(k.to) {
+		if sqltext.Fold(k.parent) == sqltext.Fold(t.name) && t.hasAll(k.to) {
 			t.parents = append(t.parents, k)
 		}
 	}
@@ -65,7 +65,7 @@ func (e *Engine) watchForeignKeys(t *table) error {
 }
 
 func (t *table) hasAll(columns []string) bool {
-	return !slices.ContainsFunc(columns, func(name string) bool { return t.column(name) < 0 && !t.generated[ddl.Fold(name)] })
+	return !slices.ContainsFunc(columns, func(name string) bool { return t.column(name) < 0 && !t.generated[sqltext.Fold(name)] })
 }
 
 // watch makes a foreign key's scratch table, whose columns compare as the parent's do.
@@ -76,7 +76,7 @@ func (e *Engine) watch(k *foreignKey) error {
 	for i, name := range k.to {
 		definition += fmt.Sprintf(", v%d", i)
 		if declared, collation, _, _, _, err := e.db.Conn.TableColumnMetadata("main", k.parent, name); err == nil && collation != "" { // a parent with no key has none
-			definition += affinity(declared) + " COLLATE " + ddl.Quote(collation)
+			definition += affinity(declared) + " COLLATE " + sqltext.Quote(collation)
 		}
 	}
 	return e.scratchTable(k.scratch, definition+")")
@@ -84,7 +84,7 @@ func (e *Engine) watch(k *foreignKey) error {
 
 // affinity is the type that makes a column convert text to numbers if one of the declared type does.
 func affinity(declared string) string {
-	has := func(word string) bool { return strings.Contains(ddl.Fold(declared), word) }
+	has := func(word string) bool { return strings.Contains(sqltext.Fold(declared), word) }
 	if !has("int") && (declared == "" || slices.ContainsFunc([]string{"char", "clob", "text", "blob", "any"}, has)) {
 		return ""
 	}
@@ -136,25 +136,25 @@ func (e *Engine) collect(c *change, k *foreignKey, columns []string, leaving int
 	}
 	sql := "INSERT INTO " + k.scratch + " SELECT ?,?,?,?"
 	for _, name := range columns {
-		sql += "," + ddl.Quote(name)
+		sql += "," + sqltext.Quote(name)
 	}
 	where, args := "", []record.Value(nil)
 	if row != nil {
 		where, args = t.at(row)
 	}
 	return e.db.Exec(sql+" FROM "+t.quoted+where,
-		append([]record.Value{stmts.Int(c.n), stmts.Int(e.txn.serial), record.TextValue(string(c.op)), stmts.Int(leaving)}, args...)...)
+		append([]record.Value{conn.Int(c.n), conn.Int(e.txn.serial), record.TextValue(string(c.op)), conn.Int(leaving)}, args...)...)
 }
 
 // renamed keeps the foreign keys that are being watched in step with a renamed table, or with a column of it.
 func (e *Engine) renamed(table, column, name string) {
 	follow := func(owner *string, columns []string) {
-		if ddl.Fold(*owner) != ddl.Fold(table) {
+		if sqltext.Fold(*owner) != sqltext.Fold(table) {
 			return
 		}
 		if column == "" {
 			*owner = name
-		} else if i := slices.IndexFunc(columns, func(c string) bool { return ddl.Fold(c) == ddl.Fold(column) }); i >= 0 {
+		} else if i := slices.IndexFunc(columns, func(c string) bool { return sqltext.Fold(c) == sqltext.Fold(column) }); i >= 0 {
 			columns[i] = name
 		}
 	}
@@ -166,16 +166,16 @@ func (e *Engine) renamed(table, column, name string) {
 
 // checkForeignKeys reports the changes that leave a row without its parent. Under Skip it asks for an attempt without them.
 func (e *Engine) checkForeignKeys() error {
-	tally, before := &e.Tally, e.exclusions.Conflicts.Total()
-	if e.opts.OnConflict == outcome.Skip {
-		tally = &e.exclusions
+	counts, before := &e.Tally, e.exclusions.Conflicts.Total()
+	if e.opts.OnConflict == tally.Skip {
+		counts = &e.exclusions
 	}
 	for _, k := range e.foreign {
 		keys, err := e.declared(k.child)
 		if err == nil && slices.ContainsFunc(keys, func(now *foreignKey) bool {
-			return ddl.Fold(fmt.Sprint(now.child, now.parent, now.from)) == ddl.Fold(fmt.Sprint(k.child, k.parent, k.from))
+			return sqltext.Fold(fmt.Sprint(now.child, now.parent, now.from)) == sqltext.Fold(fmt.Sprint(k.child, k.parent, k.from))
 		}) {
-			err = e.checkForeignKey(k, tally)
+			err = e.checkForeignKey(k, counts)
 		}
 		if err != nil {
 			return err
@@ -191,7 +191,7 @@ func (e *Engine) checkForeignKeys() error {
 		"run it with --dry-run and without --on-conflict to see where that starts", maxAttempts)
 }
 
-func (e *Engine) checkForeignKey(k *foreignKey, tally *outcome.Tally) error {
+func (e *Engine) checkForeignKey(k *foreignKey, counts *tally.Tally) error {
 	parent, err := e.describe(k.parent)
 	if err != nil {
 		return err
@@ -200,8 +200,8 @@ func (e *Engine) checkForeignKey(k *foreignKey, tally *outcome.Tally) error {
 	for i := range k.from {
 		v := fmt.Sprintf("v%d", i)
 		values = append(values, v)
-		toParent = append(toParent, "p."+ddl.Quote(k.to[i])+"=+s."+v)
-		toChild = append(toChild, "s."+v+"=c."+ddl.Quote(k.from[i]))
+		toParent = append(toParent, "p."+sqltext.Quote(k.to[i])+"=+s."+v)
+		toChild = append(toChild, "s."+v+"=c."+sqltext.Quote(k.from[i]))
 	}
 	fine := strings.Join(values, " IS NULL OR ") + " IS NULL"
 	if parent != nil && parent.hasAll(k.to) {
@@ -227,13 +227,13 @@ func (e *Engine) checkForeignKey(k *foreignKey, tally *outcome.Tally) error {
 	}
 	return e.db.Each("SELECT s.n, s.serial, s.op, s.leaving, s."+strings.Join(values, ",s.")+","+selected+" FROM "+k.scratch+" s JOIN "+
 		child.quoted+" c ON "+strings.Join(toChild, " AND ")+" GROUP BY s.n", nil,
-		func(row []record.Value) error { return e.orphan(k, child, row, tally) })
+		func(row []record.Value) error { return e.orphan(k, child, row, counts) })
 }
 
 func quoteAll(names []string) []string {
 	quoted := make([]string, len(names))
 	for i, name := range names {
-		quoted[i] = ddl.Quote(name)
+		quoted[i] = sqltext.Quote(name)
 	}
 	return quoted
 }
@@ -246,28 +246,28 @@ func named(names []string, values []record.Value) record.Row {
 	return row
 }
 
-func (e *Engine) orphan(k *foreignKey, child *table, row []record.Value, tally *outcome.Tally) error {
+func (e *Engine) orphan(k *foreignKey, child *table, row []record.Value, counts *tally.Tally) error {
 	n, values, key := uint64(row[0].Int), row[4:], row[4+len(k.from):]
 	childKey := rowidKey(key[0].Int)
 	if child.key != nil {
 		childKey = named(child.key, key)
 	}
 	parentKey := named(k.to, values)
-	c := outcome.Conflict{Area: e.opts.Area, Serial: uint64(row[1].Int)}
+	c := tally.Conflict{Area: e.opts.Area, Serial: uint64(row[1].Int)}
 	if row[3].Int == 1 {
 		c.Text = fmt.Sprintf("%s %s: %s %s still refers to it by a foreign key", k.parent, render.Row(parentKey), k.child, render.Row(childKey))
-		c.Cause = outcome.Cause{Table: k.child, Key: childKey, Column: k.from[0]}
+		c.Cause = tally.Cause{Table: k.child, Key: childKey, Column: k.from[0]}
 	} else {
 		c.Text = fmt.Sprintf("%s: its foreign key %s refers to no row of %s", k.child, render.Row(named(k.from, values)), k.parent)
-		c.Cause = outcome.Cause{Table: k.parent, Key: parentKey}
+		c.Cause = tally.Cause{Table: k.parent, Key: parentKey}
 	}
 	if !e.excluded.has(n) {
 		e.excluded.add(n)
-		tally.Conflicts.Add(record.Op(row[2].Bytes))
+		counts.Conflicts.Add(record.Op(row[2].Bytes))
 	}
-	if e.opts.OnConflict != outcome.Skip {
-		tally.Firm++
+	if e.opts.OnConflict != tally.Skip {
+		counts.Firm++
 	}
-	tally.Foreign = true
-	return tally.Report(c)
+	counts.Foreign = true
+	return counts.Report(c)
 }

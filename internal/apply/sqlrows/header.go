@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/outcome"
+	"afterlook/internal/base/tally"
 )
 
 // headerFields are the numbers in a database's header that belong to the application. They are in no row, but
@@ -57,7 +57,7 @@ func (e *Engine) header(rec *record.Record) error {
 		}
 		if before != int32(found.Int) {
 			force, err := e.conflict(record.Alter, field.pragma,
-				problem{text: fmt.Sprintf("it is %d, but %s %d", found.Int, e.expects(), before), cause: outcome.Cause{Table: "sqlite_schema"}})
+				problem{text: fmt.Sprintf("it is %d, but %s %d", found.Int, e.expects(), before), cause: tally.Cause{Table: "sqlite_schema"}})
 			if err != nil {
 				return err
 			} else if !force {

@@ -8,8 +8,8 @@ import (
 	"github.com/ncruces/go-sqlite3"
 
 	"afterlook/formats/record"
-	"afterlook/internal/outcome"
-	"afterlook/internal/render"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/stream/render"
 )
 
 // collides reports whether a change failed because another row holds its key or a unique value.
@@ -158,5 +158,5 @@ func (e *Engine) occupied(c *change, row *stored) (p problem, identical bool) {
 			return c.problemf(column.Name, "another row has this key: its %s is %s, not %s", column.Name, render.Value(found), render.Value(column.Value)), false
 		}
 	}
-	return problem{text: "the same row is there already", cause: outcome.Cause{Table: c.table.name, Key: c.key}}, true
+	return problem{text: "the same row is there already", cause: tally.Cause{Table: c.table.name, Key: c.key}}, true
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"afterlook/formats/record"
-	"afterlook/internal/apply/stmts"
+	"afterlook/internal/sqlite/conn"
 )
 
 // contentIndex finds the rows of a keyless table by their values, once a VACUUM has given them other rowids.
@@ -64,7 +64,7 @@ func (e *Engine) enter(index *contentIndex, t *table, row *stored) error {
 	for i, name := range index.columns {
 		values[i] = row.values[t.column(name)]
 	}
-	return e.db.Exec("INSERT OR IGNORE INTO "+index.scratch+" VALUES(?,?)", contentHash(values), stmts.Int(*row.rowid))
+	return e.db.Exec("INSERT OR IGNORE INTO "+index.scratch+" VALUES(?,?)", contentHash(values), conn.Int(*row.rowid))
 }
 
 func contentHash(values []record.Value) record.Value {
@@ -76,5 +76,5 @@ func contentHash(values []record.Value) record.Value {
 		}
 		hash = xxh3.HashSeed(text, hash)
 	}
-	return stmts.Int(hash)
+	return conn.Int(hash)
 }

@@ -5,8 +5,8 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/ddl"
-	"afterlook/internal/fault"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/sqltext"
 )
 
 // settleTables is the second stage of the transaction's alter records.
@@ -29,7 +29,7 @@ func (e *Engine) reshape(goal *record.Record) error {
 	switch {
 	case err != nil || t == nil || t.sql == goal.AfterSQL:
 		return err
-	case ddl.Respelt(t.sql, goal.AfterSQL, e.txn.renames) && strings.HasPrefix(goal.AfterSQL, "CREATE "):
+	case sqltext.Respelt(t.sql, goal.AfterSQL, e.txn.renames) && strings.HasPrefix(goal.AfterSQL, "CREATE "):
 		return e.respell(t, goal.AfterSQL)
 	case t.module != "":
 		return obstaclef("a virtual table cannot be redefined")
@@ -71,7 +71,7 @@ func (e *Engine) rebuild(old *table, sql string) (err error) {
 	if err := e.db.Conn.Exec(e.copySQL(old, t) + " FROM main." + aside); err != nil {
 		return err
 	}
-	if ddl.Mentions(old.sql, "autoincrement") {
+	if sqltext.Mentions(old.sql, "autoincrement") {
 		seq, _ := e.db.Value("SELECT seq FROM main.sqlite_sequence WHERE name=?", record.TextValue(aside)) // the word may be only a name
 		if seq.Int > 0 {
 			err = e.raiseSequence(t.name, seq.Int)

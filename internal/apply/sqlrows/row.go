@@ -6,16 +6,16 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/ddl"
-	"afterlook/internal/outcome"
-	"afterlook/internal/render"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/stream/render"
 )
 
 func (e *Engine) row(rec *record.Record) error {
 	if e.excluded.has(e.n) {
 		return nil
 	}
-	if ddl.Fold(rec.Table) == SequenceTable && !e.opts.Written {
+	if sqltext.Fold(rec.Table) == SequenceTable && !e.opts.Written {
 		e.noteSequence(rec)
 		return e.Made.Add(0, rec)
 	}
@@ -58,7 +58,7 @@ func (e *Engine) noTable(rec *record.Record, name string) error {
 		}
 		return fmt.Errorf("there is no table %q; the tables are: %s; nothing changed", name, tables.Bytes)
 	}
-	_, err := e.conflict(rec.Op, name+" "+render.Row(rec.Key), problem{text: "there is no such table", cause: outcome.Cause{Table: name}, firm: rec.Op != record.Delete})
+	_, err := e.conflict(rec.Op, name+" "+render.Row(rec.Key), problem{text: "there is no such table", cause: tally.Cause{Table: name}, firm: rec.Op != record.Delete})
 	return err
 }
 
@@ -213,7 +213,7 @@ func (e *Engine) deleteRow(c *change, row *stored) error {
 // made counts a change, and keeps it as it was made.
 func (e *Engine) made(c *change, rec *record.Record) error {
 	e.Tally.Applied.Add(c.op)
-	e.changed[ddl.Fold(c.table.name)] = true
+	e.changed[sqltext.Fold(c.table.name)] = true
 	rec.Type, rec.Serial, rec.Area, rec.Table, rec.Op = record.TypeRow, e.txn.serial, e.opts.Area, c.table.name, c.op
 	if c.table.aliased || c.table.key == nil {
 		rec.Rowid = nil
@@ -236,7 +236,7 @@ func (e *Engine) rejected(c *change, cause error) error {
 			return err
 		}
 		if len(others) > 0 {
-			p.cause = outcome.Cause{Table: t.name, Key: t.keyOf(others[0]), Column: clash[0].Name}
+			p.cause = tally.Cause{Table: t.name, Key: t.keyOf(others[0]), Column: clash[0].Name}
 			p.text += fmt.Sprintf(": the row %s has %s", render.Row(p.cause.Key), render.Row(clash))
 		}
 	}

@@ -11,11 +11,11 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
-	"afterlook/internal/ddl"
-	"afterlook/internal/fault"
-	"afterlook/internal/outcome"
-	"afterlook/internal/render"
-	"afterlook/internal/say"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/stream/render"
 )
 
 // contextTable holds labels, which are not logged as rows.
@@ -31,13 +31,13 @@ func obstaclef(format string, args ...any) error {
 }
 
 func (e *Engine) schema(rec *record.Record) error {
-	if e.excluded.has(e.n) || strings.HasPrefix(ddl.Fold(rec.Name), "sqlite_") && !e.opts.Written {
+	if e.excluded.has(e.n) || strings.HasPrefix(sqltext.Fold(rec.Name), "sqlite_") && !e.opts.Written {
 		return nil
 	}
 	made := *rec
 	var done bool
 	err := e.schemaChange(&made, func() (err error) {
-		switch verb := ddl.Verb(rec.AfterSQL); {
+		switch verb := sqltext.Verb(rec.AfterSQL); {
 		case verb != "" && (verb != "create" || rec.Op == record.Create && rec.Name == ""):
 			return e.statement(rec.AfterSQL)
 		case rec.Op == record.Create:
@@ -59,7 +59,7 @@ func (e *Engine) schema(rec *record.Record) error {
 		return err
 	}
 	e.Tally.Applied.Add(rec.Op)
-	e.changed[ddl.Fold(made.Name)] = true
+	e.changed[sqltext.Fold(made.Name)] = true
 	e.opts.History.Altered(&made, e.opts.Undo)
 	return e.Made.Add(0, &made)
 }
@@ -70,7 +70,7 @@ type rebuilds map[string]bool
 
 // tears notes a table's change, and reports whether skipping it would strand or lose that table's rows.
 func (r rebuilds) tears(rec *record.Record, blocked bool) bool {
-	name := ddl.Fold(rec.Name)
+	name := sqltext.Fold(rec.Name)
 	torn := blocked && r[name] && (rec.Op != record.Alter || rec.OldName != "")
 	if rec.Op == record.Drop && blocked || rec.OldName != "" && !blocked {
 		r[name] = true
@@ -96,7 +96,7 @@ func (e *Engine) schemaChange(rec *record.Record, change func() error) error {
 	if !blocked {
 		return fmt.Errorf("%s: %w", subject, err)
 	}
-	o.cause = outcome.Cause{Table: rec.Name}
+	o.cause = tally.Cause{Table: rec.Name}
 	if _, failed := e.conflict(rec.Op, subject, o.problem); failed != nil {
 		return failed
 	}
@@ -105,8 +105,8 @@ func (e *Engine) schemaChange(rec *record.Record, change func() error) error {
 
 // doubt reports a conflict that can be forced. Unless it is forced, it is returned as an obstacle.
 func (e *Engine) doubt(rec *record.Record, format string, args ...any) error {
-	p := problem{text: fmt.Sprintf(format, args...), cause: outcome.Cause{Table: rec.Name}}
-	if e.opts.OnConflict != outcome.Force {
+	p := problem{text: fmt.Sprintf(format, args...), cause: tally.Cause{Table: rec.Name}}
+	if e.opts.OnConflict != tally.Force {
 		return obstacle{p}
 	}
 	_, err := e.conflict(rec.Op, strings.TrimSpace(fmt.Sprintf("%s %s %s", rec.Op, rec.Object, rec.Name)), p)
@@ -120,7 +120,7 @@ var temporaryActions = []sqlite3.AuthorizerActionCode{sqlite3.AUTH_CREATE_TEMP_I
 func (e *Engine) statement(sql string) error {
 	refusal := fault.Damagedf("a schema record must be exactly one CREATE, DROP or ALTER statement on the area itself, not %s; nothing changed",
 		render.Value(record.TextValue(sql)))
-	if !slices.Contains([]string{"create", "drop", "alter"}, ddl.Verb(sql)) || strings.ContainsRune(sql, 0) {
+	if !slices.Contains([]string{"create", "drop", "alter"}, sqltext.Verb(sql)) || strings.ContainsRune(sql, 0) {
 		return refusal
 	}
 	conn, outside := e.db.Conn, false
@@ -133,7 +133,7 @@ func (e *Engine) statement(sql string) error {
 	_ = conn.SetAuthorizer(nil) // it fails only on a closed connection
 	defer stmt.Close()
 	switch {
-	case outside || !ddl.Blank(tail):
+	case outside || !sqltext.Blank(tail):
 		return refusal
 	case err != nil && (strings.Contains(err.Error(), "syntax error") || strings.Contains(err.Error(), "incomplete input")):
 		return fault.Damagedf("%s, in %s; nothing changed", reason(err), render.Value(record.TextValue(sql)))
@@ -157,16 +157,16 @@ func (e *Engine) followIndex(rec *record.Record, sql string) string {
 		return sql
 	}
 	names, on := e.opts.History.Follow(e.txn.serial, rec.Table), 0
-	return ddl.Substitute(sql, func(word string) (string, bool) {
+	return sqltext.Substitute(sql, func(word string) (string, bool) {
 		present := word
 		if on > 1 {
 			present, _ = names.Column(word)
 		} else if on == 1 {
 			present, on = names.Table, 2
-		} else if ddl.Fold(word) == "on" {
+		} else if sqltext.Fold(word) == "on" {
 			on = 1
 		}
-		return ddl.Quote(present), ddl.Fold(present) != ddl.Fold(word)
+		return sqltext.Quote(present), sqltext.Fold(present) != sqltext.Fold(word)
 	})
 }
 
@@ -186,7 +186,7 @@ func (e *Engine) create(rec *record.Record) (done bool, err error) {
 	case e.opts.Dump:
 		e.Tally.Skipped.Add(rec.Op)
 		return true, nil
-	case ddl.Same(old.sql, rec.AfterSQL):
+	case sqltext.Same(old.sql, rec.AfterSQL):
 		return true, e.doubt(rec, "it is there already")
 	}
 	return false, obstaclef("another %s has this name", old.kind)
@@ -204,7 +204,7 @@ func (e *Engine) drop(rec *record.Record) (done bool, err error) {
 	if o.kind == "" {
 		return true, e.doubt(rec, "there is no such %s", cmp.Or(rec.Object, "object"))
 	}
-	if was := e.followIndex(rec, rec.BeforeSQL); was != "" && !ddl.Same(o.sql, was) && !ddl.Same(e.txn.schema[o.kind+ddl.Fold(o.name)], was) {
+	if was := e.followIndex(rec, rec.BeforeSQL); was != "" && !sqltext.Same(o.sql, was) && !sqltext.Same(e.txn.schema[o.kind+sqltext.Fold(o.name)], was) {
 		if err := e.doubt(rec, "its definition is %s, but %s %s", say.Escape(o.sql), e.expects(), say.Escape(was)); err != nil {
 			return false, err
 		}
@@ -238,8 +238,8 @@ func (e *Engine) checkDrop(rec *record.Record) error {
 			return err
 		}
 	}
-	holdsRows := t.module == "" || strings.HasPrefix(t.module, "rtree") || t.module == "fts5" && ddl.Option(t.sql, "content") == ""
-	if !holdsRows || ddl.Fold(t.name) == contextTable {
+	holdsRows := t.module == "" || strings.HasPrefix(t.module, "rtree") || t.module == "fts5" && sqltext.Option(t.sql, "content") == ""
+	if !holdsRows || sqltext.Fold(t.name) == contextTable {
 		return nil
 	}
 	rows, err := e.db.Value("SELECT count(*) FROM " + t.quoted)
@@ -268,7 +268,7 @@ func Invert(rec *record.Record) {
 	default:
 	}
 	if rec.OldName != "" {
-		if ddl.Fold(rec.Table) == ddl.Fold(rec.Name) {
+		if sqltext.Fold(rec.Table) == sqltext.Fold(rec.Name) {
 			rec.Table = rec.OldName
 		}
 		rec.Name, rec.OldName = history.EarlierName(rec), rec.Name

@@ -2,7 +2,7 @@ package sqlrows
 
 import (
 	"afterlook/formats/record"
-	"afterlook/internal/ddl"
+	"afterlook/internal/base/sqltext"
 )
 
 // SequenceTable holds the AUTOINCREMENT counters, whose changes are made but not counted.
@@ -32,7 +32,7 @@ func (e *Engine) settleSequences() error {
 
 func (e *Engine) raiseSequence(table string, seq int64) error {
 	t, err := e.object("table", table)
-	if err != nil || !ddl.Mentions(t.sql, "autoincrement") {
+	if err != nil || !sqltext.Mentions(t.sql, "autoincrement") {
 		return err
 	}
 	if counters, err := e.object("table", SequenceTable); err != nil || counters.kind == "" {

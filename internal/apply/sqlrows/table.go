@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/ddl"
+	"afterlook/internal/base/sqltext"
 )
 
 // object is an entry of the schema.
@@ -54,11 +54,11 @@ type table struct {
 	parents, childOf []*foreignKey // those that refer to it, and those that it declares
 }
 
-func qualified(name string) string { return "main." + ddl.Quote(name) }
+func qualified(name string) string { return "main." + sqltext.Quote(name) }
 
 // table returns the table of that name, ready to be changed, or nil if there is none.
 func (e *Engine) table(name string) (*table, error) {
-	if t, known := e.tables[ddl.Fold(name)]; known {
+	if t, known := e.tables[sqltext.Fold(name)]; known {
 		return t, nil
 	}
 	t, err := e.describe(name)
@@ -71,7 +71,7 @@ func (e *Engine) table(name string) (*table, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
-	e.tables[ddl.Fold(name)] = t
+	e.tables[sqltext.Fold(name)] = t
 	return t, nil
 }
 
@@ -80,7 +80,7 @@ func (e *Engine) describe(name string) (*table, error) {
 	if err != nil || o.kind == "" {
 		return nil, err
 	}
-	t := &table{object: o, quoted: qualified(o.name), module: ddl.Module(o.sql), index: map[string]int{}, generated: map[string]bool{}}
+	t := &table{object: o, quoted: qualified(o.name), module: sqltext.Module(o.sql), index: map[string]int{}, generated: map[string]bool{}}
 	rows, err := e.db.All("SELECT name, coalesce(dflt_value, 'NULL'), \"notnull\", pk, hidden, lower(type) IN ('','any','blob') FROM pragma_table_xinfo(?, 'main')", record.TextValue(o.name))
 	if err != nil {
 		return nil, err
@@ -89,12 +89,12 @@ func (e *Engine) describe(name string) (*table, error) {
 	for _, r := range rows {
 		name := string(r[0].Bytes)
 		if r[4].Int != 0 {
-			t.generated[ddl.Fold(name)] = true
+			t.generated[sqltext.Fold(name)] = true
 			continue
 		}
-		t.index[name], t.index[ddl.Fold(name)] = len(t.columns), len(t.columns)
-		t.columns = append(t.columns, column{name, ddl.Quote(name), string(r[1].Bytes), r[2].Int != 0, r[5].Int != 0})
-		selected = append(selected, e.db.Exactly(ddl.Quote(name)))
+		t.index[name], t.index[sqltext.Fold(name)] = len(t.columns), len(t.columns)
+		t.columns = append(t.columns, column{name, sqltext.Quote(name), string(r[1].Bytes), r[2].Int != 0, r[5].Int != 0})
+		selected = append(selected, e.db.Exactly(sqltext.Quote(name)))
 	}
 	slices.SortStableFunc(rows, func(a, b []record.Value) int { return int(a[3].Int - b[3].Int) })
 	for _, r := range rows {
@@ -122,7 +122,7 @@ func (e *Engine) describeRowid(t *table) error {
 		t.key = []string{t.columns[0].name}
 	}
 	if t.aliased = len(t.key) == 1 && rows[0][1].Int == 0; t.aliased {
-		t.rowid = ddl.Quote(t.key[0])
+		t.rowid = sqltext.Quote(t.key[0])
 		return nil
 	}
 	for _, alias := range []string{"rowid", "_rowid_", "oid"} {
@@ -141,7 +141,7 @@ func (e *Engine) describeRowid(t *table) error {
 func (t *table) column(name string) int {
 	i, found := t.index[name]
 	if !found {
-		if i, found = t.index[ddl.Fold(name)]; !found {
+		if i, found = t.index[sqltext.Fold(name)]; !found {
 			return -1
 		}
 	}
@@ -196,7 +196,7 @@ func (t *table) keyOf(row *stored) record.Row {
 
 // isRowid reports whether a key is the rowid rather than a column.
 func (t *table) isRowid(key record.Row) bool {
-	return len(key) == 1 && ddl.Fold(key[0].Name) == "rowid" && t.rowid != "" && (t.key == nil || t.column("rowid") < 0)
+	return len(key) == 1 && sqltext.Fold(key[0].Name) == "rowid" && t.rowid != "" && (t.key == nil || t.column("rowid") < 0)
 }
 
 // where is the condition that picks out the rows with a key.

@@ -9,7 +9,7 @@ import (
 	"github.com/ncruces/go-sqlite3"
 
 	"afterlook/formats/record"
-	"afterlook/internal/ddl"
+	"afterlook/internal/base/sqltext"
 )
 
 // shadowSuffixes lists, for the modules that come with SQLite, the tables in which they keep their indexes.
@@ -28,10 +28,10 @@ func (e *Engine) virtualTables() ([]object, error) { return e.objects("type='tab
 func (e *Engine) refuseShadow(t *table) error {
 	virtual, err := e.virtualTables()
 	for _, v := range virtual {
-		suffix, under := strings.CutPrefix(ddl.Fold(t.name), ddl.Fold(v.name)+"_")
-		suffixes, known := shadowSuffixes[ddl.Module(v.sql)]
+		suffix, under := strings.CutPrefix(sqltext.Fold(t.name), sqltext.Fold(v.name)+"_")
+		suffixes, known := shadowSuffixes[sqltext.Module(v.sql)]
 		if under && t.module == "" && (!known || slices.Contains(suffixes, suffix)) {
-			return fmt.Errorf("it belongs to the virtual table %s (module %s), whose index cannot be patched row by row\n%s", v.name, ddl.Module(v.sql), extensionAdvice)
+			return fmt.Errorf("it belongs to the virtual table %s (module %s), whose index cannot be patched row by row\n%s", v.name, sqltext.Module(v.sql), extensionAdvice)
 		}
 	}
 	return err
@@ -45,7 +45,7 @@ func refuseFractions(t *table, rec *record.Record) error {
 	}
 	for _, c := range slices.Concat(rec.Before, rec.After) {
 		rounded, _ := strconv.ParseFloat(strconv.FormatFloat(c.Value.Real, 'g', 15, 64), 64) // out of range is unequal too
-		if rounded != c.Value.Real && !ddl.Mentions(ddl.Column(t.sql, c.Name), "unindexed") {
+		if rounded != c.Value.Real && !sqltext.Mentions(sqltext.Column(t.sql, c.Name), "unindexed") {
 			return fmt.Errorf("%s.%s holds the REAL %v, which versions of SQLite index as different words\n%s", t.name, c.Name, c.Value.Real, extensionAdvice)
 		}
 	}
@@ -59,15 +59,15 @@ func (e *Engine) reindexText() error {
 		return err
 	}
 	for _, v := range virtual {
-		content := ddl.Option(v.sql, "content")
-		if !strings.HasPrefix(ddl.Module(v.sql), "fts") || content == "" {
+		content := sqltext.Option(v.sql, "content")
+		if !strings.HasPrefix(sqltext.Module(v.sql), "fts") || content == "" {
 			continue
 		}
 		sources, exists := e.sources(content)
-		if !exists || !slices.ContainsFunc(append(sources, v.name), func(name string) bool { return e.changed[ddl.Fold(name)] }) {
+		if !exists || !slices.ContainsFunc(append(sources, v.name), func(name string) bool { return e.changed[sqltext.Fold(name)] }) {
 			continue
 		}
-		if err := e.db.Exec("INSERT INTO "+qualified(v.name)+"("+ddl.Quote(v.name)+") VALUES(?)", record.TextValue("rebuild")); err != nil {
+		if err := e.db.Exec("INSERT INTO "+qualified(v.name)+"("+sqltext.Quote(v.name)+") VALUES(?)", record.TextValue("rebuild")); err != nil {
 			return fmt.Errorf("the full-text index %s: %w", v.name, err)
 		}
 	}

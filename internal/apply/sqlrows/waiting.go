@@ -4,15 +4,15 @@ import (
 	"errors"
 
 	"afterlook/formats/record"
-	"afterlook/internal/render"
-	"afterlook/internal/tape"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/stream/render"
 )
 
 // waiting holds the changes that met another row's key or unique value. A
 // transaction's records give only its net effect, in no useful order, so the
 // other row may be about to move: two rows may even have swapped values.
 type waiting struct {
-	changes tape.Tape
+	changes scratch.Tape
 	keys    map[string]bool // of a hand-written transaction, while they are few
 }
 
@@ -88,7 +88,7 @@ func (e *Engine) flush() error {
 // swap makes the waiting updates by lifting all their rows out and putting them back changed. If one cannot
 // go back it joins failed, and the rest must be tried again without it, since its old values stay taken.
 func (e *Engine) swap(failed *bitSet) error {
-	var lifted tape.Tape
+	var lifted scratch.Tape
 	defer lifted.Reset()
 	err := e.eachWaiting(record.Update, func(c *change, rec *record.Record) error {
 		if failed.has(c.n) {

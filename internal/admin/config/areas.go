@@ -1,0 +1,210 @@
+// Package config changes what is audited and how: it turns the files and
+// directories that a user names into areas, and shows and changes the settings.
+package config
+
+import (
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/flatfile"
+	"afterlook/internal/sqlite/conn"
+	"afterlook/internal/store"
+	"afterlook/internal/store/archive"
+	"afterlook/internal/store/position"
+)
+
+// Choice is what the user said about the new areas. All of it is optional.
+type Choice struct {
+	Kind     string
+	Keys     []string // each may be a list with commas
+	Length   int
+	Encoding string
+}
+
+func (c Choice) spec() (control.Spec, error) {
+	spec := control.Spec{Kind: record.Kind(strings.ToLower(c.Kind)), Length: c.Length, Encoding: c.Encoding}
+	for _, list := range c.Keys {
+		for key := range strings.SplitSeq(list, ",") {
+			spec.Key = append(spec.Key, strings.TrimSpace(key))
+		}
+	}
+	switch spec.Kind {
+	case "tsv":
+		spec.Kind = record.CSV
+	case "ndjson":
+		spec.Kind = record.JSONL
+	case "", record.SQLite, record.File, record.CSV, record.JSONL, record.Fixed:
+	default:
+		return spec, fault.Usagef("there is no kind %q; use sqlite, file, csv, tsv, jsonl or fixed", c.Kind)
+	}
+	return spec, nil
+}
+
+// specsOf returns an area for each file named, and for each file under a directory named that is not an area yet.
+func specsOf(db *store.DB, existing, operands []string, choice Choice) ([]control.Spec, error) {
+	template, err := choice.spec()
+	if err != nil {
+		return nil, err
+	}
+	var specs []control.Spec
+	seen := map[string]bool{}
+	for _, operand := range operands {
+		names, walked, err := expand(db, operand)
+		if err != nil {
+			return nil, err
+		}
+		for _, name := range names {
+			if seen[name] || walked && slices.Contains(existing, name) {
+				continue
+			}
+			spec := template
+			spec.Name, spec.Key, seen[name] = name, slices.Clone(spec.Key), true
+			if err := examine(db, &spec); err != nil {
+				return nil, err
+			}
+			specs = append(specs, spec)
+		}
+	}
+	return specs, nil
+}
+
+// expand returns the names that an operand stands for, and whether it is a directory.
+func expand(db *store.DB, operand string) (names []string, walked bool, err error) {
+	name, err := db.NameOf(operand)
+	if err != nil {
+		return nil, false, err
+	}
+	top := filepath.Join(db.Root, name)
+	info, err := os.Stat(top)
+	if err != nil {
+		return nil, false, fmt.Errorf("%w; a file must exist before it can be an area", err)
+	}
+	if database, is := sidecarOf(top); is {
+		return nil, false, fault.Usagef("%s belongs to the database %s; add that instead", operand, filepath.Base(database))
+	} else if !info.IsDir() {
+		return []string{name}, false, nil
+	}
+	var archives []control.Archive
+	if c, err := db.ReadControl(); err == nil { // there is none before init
+		archives = c.Archives
+	}
+	err = filepath.WalkDir(top, func(file string, entry fs.DirEntry, err error) error {
+		if err != nil {
+			return err
+		}
+		ours := strings.HasPrefix(entry.Name(), control.Dir) || file == db.TrailDir() || file == db.DumpDir() || file == db.OwnerFile()
+		_, sidecar := sidecarOf(file)
+		why := leftOut(file, entry, archives)
+		switch {
+		case entry.IsDir() && (ours || entry.Name() == ".git"):
+			return fs.SkipDir
+		case ours || sidecar:
+		case file != top && why != "":
+			say.Info("skipped %s: %s", file, why)
+			if entry.IsDir() {
+				return fs.SkipDir
+			}
+		case entry.IsDir():
+		case entry.Type().IsRegular():
+			names = append(names, path.Join(name, filepath.ToSlash(strings.TrimPrefix(file, top))))
+		default:
+			say.Info("skipped %s: not a regular file", file)
+		}
+		return nil
+	})
+	return names, true, err
+}
+
+// setAside matches the names that dumpr gives to what it moves out of the way.
+var setAside = regexp.MustCompile(`\.(replaced|displaced)-\d{8}T\d{6}Z`)
+
+// leftOut says why something that these tools made is not to be added along with its directory, or returns "".
+func leftOut(file string, entry fs.DirEntry, archives []control.Archive) string {
+	switch {
+	case setAside.MatchString(entry.Name()):
+		return "dumpr set it aside"
+	case !entry.IsDir():
+		return ""
+	case slices.ContainsFunc(archives, func(a control.Archive) bool { return archive.SameDirectory(a.Location, file) }):
+		return "it is an archive"
+	case position.IsIn(file):
+		return "it is a restored copy"
+	}
+	if _, err := os.Stat(filepath.Join(file, control.Dir)); err == nil {
+		return "it is another database"
+	}
+	return ""
+}
+
+// sidecarOf reports whether a file is one that SQLite keeps beside a database.
+func sidecarOf(file string) (database string, is bool) {
+	for _, suffix := range store.Sidecars {
+		if database, cut := strings.CutSuffix(file, suffix); cut {
+			if f, err := os.Open(database); err == nil {
+				defer f.Close()
+				info, err := f.Stat()
+				return database, conn.IsDatabase(f) || err == nil && info.Size() == 0
+			}
+		}
+	}
+	return "", false
+}
+
+// examine settles an area's kind, and checks the rest of its spec against the file.
+func examine(db *store.DB, spec *control.Spec) error {
+	file, err := db.AreaPath(spec.Name)
+	if err != nil {
+		return fault.With(fault.Usage, err)
+	}
+	if !utf8.ValidString(spec.Name) {
+		return fault.Usagef("the name %s is not UTF-8; rename the file", spec.Name)
+	}
+	info, err := os.Stat(file)
+	if err == nil && !info.Mode().IsRegular() {
+		return fault.Usagef("%s is not a regular file", spec.Name)
+	}
+	f, err := os.Open(file)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	database := conn.IsDatabase(f)
+	if spec.Kind == "" {
+		spec.Kind = guess(spec, database, info.Size())
+	}
+	switch {
+	case spec.Kind == record.SQLite && !database && info.Size() > 0:
+		return fmt.Errorf("%s is not a SQLite database, or is encrypted; add it with --kind file", spec.Name)
+	case spec.Kind != record.SQLite && database:
+		return fault.Usagef("%s is a SQLite database, which only --kind sqlite reads safely", spec.Name)
+	}
+	return flatfile.Check(spec, io.NewSectionReader(f, 0, info.Size()))
+}
+
+// guess makes a file a record file only when a key or length shows that the user wants one.
+func guess(spec *control.Spec, database bool, size int64) record.Kind {
+	ext := strings.ToLower(path.Ext(spec.Name))
+	switch {
+	case database || size == 0 && slices.Contains([]string{".db", ".sqlite", ".sqlite3"}, ext):
+		return record.SQLite
+	case spec.Length != 0:
+		return record.Fixed
+	case len(spec.Key) > 0 && (ext == ".csv" || ext == ".tsv"):
+		return record.CSV
+	case len(spec.Key) > 0 && (ext == ".jsonl" || ext == ".ndjson"):
+		return record.JSONL
+	}
+	return record.File
+}

@@ -1,0 +1,133 @@
+package config
+
+import (
+	"cmp"
+	"path/filepath"
+	"strings"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/internal/apply/history"
+	"afterlook/internal/base/say"
+	"afterlook/internal/capture/writer"
+	"afterlook/internal/store"
+)
+
+// Init makes a database at root, or in the working directory, with the given files as its areas.
+func Init(root, storeDir string, operands []string, choice Choice) error {
+	db, err := writer.Locate(cmp.Or(root, "."), storeDir)
+	if err != nil {
+		return err
+	}
+	specs, err := specsOf(db, nil, operands, choice)
+	if err == nil {
+		err = writer.Init(db, specs)
+	}
+	if err != nil {
+		return err
+	}
+	if outer := filepath.Dir(db.Root); outer != db.Root {
+		if root := store.Above(outer); root != "" {
+			say.Info("this is a second database, inside that of %s; to add to that one instead, run: rm -r %s && ctlfile add FILE", root, say.Word(db.Path()))
+		}
+	}
+	if len(specs) == 0 {
+		say.Info("made an empty database in %s; next, run: ctlfile add FILE", db.Root)
+	} else {
+		say.Info("made a database of %s; nothing can be restored until you run: dumpw", describe(specs))
+	}
+	return nil
+}
+
+// Add makes files areas, and logs their contents.
+func Add(db *store.DB, operands []string, choice Choice) error {
+	c, err := db.Control()
+	if err != nil {
+		return err
+	}
+	specs, err := specsOf(db, c.AreaNames(), operands, choice)
+	if err != nil {
+		return err
+	}
+	if len(specs) == 0 {
+		say.Info("found no new files to add")
+		return nil
+	}
+	return writer.With(db, func(s *writer.Session) error {
+		if c, err = s.Add(specs); err == nil {
+			say.Info("added %s; the trail is at serial %d", describe(specs), c.Head.Serial)
+		}
+		return err
+	})
+}
+
+func describe(specs []control.Spec) string {
+	if len(specs) > 5 {
+		return say.Count(len(specs), "area")
+	}
+	var words []string
+	for _, spec := range specs {
+		words = append(words, spec.Name+" ("+string(spec.Kind)+")")
+	}
+	return strings.Join(words, ", ")
+}
+
+// each does something, in one session, to each area that the user named.
+func each(db *store.DB, typed []string, do func(*writer.Session, *control.Area) error) error {
+	c, err := db.Control()
+	if err != nil {
+		return err
+	}
+	named := make([]*control.Area, len(typed))
+	for i := range typed {
+		if named[i], err = db.FindArea(c, typed[i]); err != nil {
+			return err
+		}
+	}
+	return writer.With(db, func(s *writer.Session) error {
+		for _, a := range named {
+			if err := do(s, a); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Remove takes areas out of the database.
+func Remove(db *store.DB, typed []string) error {
+	return each(db, typed, func(s *writer.Session, a *control.Area) error {
+		err := s.Remove(a.Name)
+		if err == nil {
+			say.Info("%s is no longer an area; the file and its history stay", a.Name)
+		}
+		return err
+	})
+}
+
+// Down logs what is pending in areas, if it can, and stops capturing them.
+func Down(db *store.DB, typed []string) error {
+	return each(db, typed, func(s *writer.Session, a *control.Area) error {
+		_, _ = s.Sync(a.Name) // being missing or damaged is the usual reason to take an area down
+		err := s.SetStatus(control.Down, nil, a.Name)
+		if err == nil {
+			say.Info("%s is down, and is not captured until ctlfile up %s", a.Name, say.Path(a.Name))
+		}
+		return err
+	})
+}
+
+// Up accepts areas as they are, logging how they differ from the head.
+func Up(db *store.DB, typed []string) error {
+	return each(db, typed, func(s *writer.Session, a *control.Area) error {
+		label := &record.Label{User: "ctlfile", Program: "ctlfile"}
+		if a.Status == control.Recovering {
+			label.Undoes = history.Abandoned(db, a.Name)
+		}
+		err := s.SetStatus(control.Up, label, a.Name)
+		if err == nil {
+			say.Info("%s is up", a.Name)
+		}
+		return err
+	})
+}

@@ -1,0 +1,171 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"afterlook/formats/control"
+	"afterlook/internal/base/duration"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/capture/writer"
+	"afterlook/internal/store"
+)
+
+// none is how a setting that is off is shown and typed.
+const none = "none"
+
+type setting struct {
+	name, about string
+	show        func() string
+	set         func(text string) error
+}
+
+// settingsOf describes each setting of s.
+func settingsOf(s *control.Settings) []setting {
+	return []setting{
+		{"segment-size", "start a new segment past this size", func() string { return formatSize(s.SegmentSize) },
+			func(text string) (err error) {
+				if s.SegmentSize, err = parseSize(text); err == nil && (s.SegmentSize < 1<<10 || s.SegmentSize > 1<<30) {
+					return fault.Usagef("segment-size must be from 1K to 1G")
+				}
+				return err
+			}},
+		interval("poll-interval", "how often a follower looks at an idle area", &s.PollInterval, time.Millisecond, 10*time.Second),
+		interval("sync-interval", "how long a captured commit may wait to be durable", &s.SyncInterval, time.Millisecond, time.Minute),
+		interval("ship-interval", "how often a follower uploads to the archives", &s.ShipInterval, 10*time.Millisecond, duration.Day),
+		{"keep-dumps", "full dumps that a bare ctlfile prune keeps",
+			func() string { return orNone(s.KeepDumps != 0, strconv.Itoa(s.KeepDumps)) },
+			func(text string) (err error) {
+				if s.KeepDumps, err = strconv.Atoi(text); text != none && (err != nil || s.KeepDumps < 1) {
+					return fault.Usagef("keep-dumps must be a number from 1, or %s", none)
+				}
+				return nil
+			}},
+		{"keep-for", "how far back a bare ctlfile prune keeps recovery possible",
+			func() string { return orNone(s.KeepFor != 0, duration.Format(s.KeepFor)) },
+			func(text string) (err error) {
+				if s.KeepFor = 0; text != none {
+					s.KeepFor, err = duration.ParseRetention(text)
+				}
+				return err
+			}},
+		interval("max-dump-age", "past this, ctlfile status --check fails", &s.MaxDumpAge, time.Second, 36500*duration.Day),
+		{"omit", "TABLE or TABLE.COLUMN, with commas, to leave out of row records; pages still hold the values",
+			func() string { return orNone(len(s.Omit) > 0, strings.Join(s.Omit, ",")) },
+			func(text string) error {
+				s.Omit = nil
+				for rule := range strings.SplitSeq(text, ",") {
+					if rule = strings.TrimSpace(rule); rule != "" && text != none {
+						s.Omit = append(s.Omit, rule)
+					}
+				}
+				return nil
+			}},
+	}
+}
+
+// interval is a setting for a length of time.
+func interval(name, about string, d *time.Duration, least, most time.Duration) setting {
+	return setting{name, about, func() string { return duration.Format(*d) }, func(text string) (err error) {
+		if *d, err = duration.Parse(text); err == nil && (*d < least || *d > most) {
+			return fault.Usagef("%s must be from %s to %s", name, duration.Format(least), duration.Format(most))
+		}
+		return err
+	}}
+}
+
+func orNone(set bool, text string) string {
+	if set {
+		return text
+	}
+	return none
+}
+
+func listSettings(out io.Writer, all []setting) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	for _, s := range all {
+		fmt.Fprintf(w, "%s\t%s\t%s\n", s.name, say.Escape(s.show()), s.about)
+	}
+	return w.Flush()
+}
+
+// SettingsHelp lists the settings with their defaults.
+func SettingsHelp() string {
+	var text strings.Builder
+	_ = listSettings(&text, settingsOf(new(control.DefaultSettings()))) // a Builder cannot fail
+	return "The settings, with their defaults:\n" + strings.TrimSpace(text.String())
+}
+
+func findSetting(all []setting, typed string) (setting, error) {
+	name := strings.ReplaceAll(strings.ToLower(typed), "_", "-")
+	if at := slices.IndexFunc(all, func(s setting) bool { return s.name == name }); at >= 0 {
+		return all[at], nil
+	}
+	var names []string
+	for _, s := range all {
+		names = append(names, s.name)
+	}
+	return setting{}, fault.Usagef("there is no setting %q; they are: %s", typed, strings.Join(names, ", "))
+}
+
+// Set lists the settings, prints the one named, or changes those given as NAME VALUE or NAME=VALUE.
+func Set(db *store.DB, args []string, out io.Writer) error {
+	c, err := db.Control()
+	if err != nil {
+		return err
+	}
+	all, omitted := settingsOf(&c.Settings), c.Settings.Omit
+	if len(args) == 0 {
+		return listSettings(out, all)
+	}
+	if len(args) == 1 && !strings.Contains(args[0], "=") {
+		s, err := findSetting(all, args[0])
+		if err == nil {
+			_, err = fmt.Fprintln(out, say.Escape(s.show()))
+		}
+		return err
+	}
+	changed, err := changeSetting(all, args)
+	if err != nil {
+		return err
+	}
+	if !slices.Equal(omitted, c.Settings.Omit) {
+		checkOmit(db, c)
+	}
+	return writer.With(db, func(s *writer.Session) error {
+		if err := s.Edit(writer.Edit{Settings: &c.Settings}); err != nil {
+			return err
+		}
+		for _, s := range changed {
+			say.Info("%s is now %s", s.name, s.show())
+		}
+		return nil
+	})
+}
+
+func changeSetting(all []setting, args []string) (changed []setting, err error) {
+	for ; len(args) > 0; args = args[1:] {
+		name, value, joined := strings.Cut(args[0], "=")
+		s, err := findSetting(all, name)
+		if err != nil {
+			return nil, err
+		}
+		if !joined && len(args) == 1 {
+			return nil, fault.Usagef("%s needs a value", s.name)
+		} else if !joined {
+			args, value = args[1:], args[1]
+		}
+		if err := s.set(cmp.Or(value, none)); err != nil {
+			return nil, err
+		}
+		changed = append(changed, s)
+	}
+	return changed, nil
+}

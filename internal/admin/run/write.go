@@ -1,0 +1,112 @@
+// Package run is auditw's work: logging once, following, and running a command under a user's name.
+package run
+
+import (
+	"context"
+	"os/signal"
+	"syscall"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/capture/writer"
+	"afterlook/internal/store"
+	"afterlook/internal/store/point"
+)
+
+// Options are auditw's flags and operands.
+type Options struct {
+	Command                            []string
+	User, Program, Mark, Note          string
+	Follow, RollbackOnError, Exclusive bool
+}
+
+// Check refuses options that do not go together.
+func (o Options) Check() error {
+	command := len(o.Command) > 0
+	switch {
+	case o.Follow && (command || o.User != "" || o.Mark != "" || o.Note != ""):
+		return fault.Usagef("--follow stands alone; make runs, marks and notes with another auditw while it follows")
+	case command && o.User == "":
+		return fault.Usagef("a command needs a user: auditw --user NAME -- %s", say.Word(o.Command[0]))
+	case command && o.Mark != "":
+		return fault.Usagef("a run needs no mark: run:N:start and run:N are the points around it")
+	case !command && (o.RollbackOnError || o.Exclusive || o.Program != "" || o.User != "" && o.Mark == "" && o.Note == ""):
+		return fault.Usagef("name the command to run: auditw --user NAME -- COMMAND")
+	case o.Mark != "":
+		return point.CheckMark(o.Mark)
+	}
+	return nil
+}
+
+// Write does what the options ask, and returns the exit status of the command, if there is one.
+func Write(db *store.DB, o Options) (int, error) {
+	if len(o.Command) > 0 {
+		return runCommand(db, o)
+	}
+	before, err := db.Control()
+	if err != nil {
+		return 0, err
+	}
+	return 0, writer.With(db, func(s *writer.Session) error {
+		if o.Follow {
+			return follow(db, s, before)
+		}
+		return logOnce(s, o, before)
+	})
+}
+
+func logOnce(s *writer.Session, o Options, before *control.Control) (err error) {
+	var after *control.Control
+	label := record.Label{User: o.User, Note: o.Note}
+	if o.Mark != "" {
+		after, err = s.Mark(o.Mark, label)
+	} else if after, err = s.Sync(); err == nil && o.Note != "" {
+		err = s.Note(label)
+	}
+	if err != nil {
+		return err
+	}
+	if report(before, after); o.Mark != "" {
+		say.Info("serial %d is marked %s", after.Head.Serial, o.Mark)
+	}
+	return nil
+}
+
+func follow(db *store.DB, s *writer.Session, before *control.Control) error {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
+	defer stop()
+	say.Info("following %s from serial %d; stop with Ctrl-C or SIGTERM", say.Count(len(before.Areas), "area"), before.Head.Serial)
+	if err := s.Follow(ctx); err != nil {
+		return err
+	}
+	after, err := db.Control()
+	if err == nil {
+		report(before, after)
+	}
+	return err
+}
+
+// sayUncaptured names the areas whose changes were not logged. That one is down is no news, except to a rollback.
+func sayUncaptured(c *control.Control, rollback bool) {
+	for _, a := range c.Areas {
+		switch {
+		case a.Status != control.Up && rollback:
+			say.Warn("%s is %s, so any change that the run made to it is neither logged nor rolled back", a.Name, a.Status)
+		case a.Status == control.Recovering:
+			say.Warn("%s is recovering, and is not captured; finish with auditcat | applylog, or accept it with ctlfile up %s", a.Name, say.Path(a.Name))
+		case a.Status == control.Down:
+			say.Info("%s is down, and is not captured until ctlfile up %s", a.Name, say.Path(a.Name))
+		}
+	}
+}
+
+func report(before, after *control.Control) {
+	sayUncaptured(after, false)
+	if n := after.Head.Serial - before.Head.Serial; n > 0 {
+		say.Info("logged %s, up to serial %d", say.Count(n, "transaction"), after.Head.Serial)
+	} else {
+		say.Info("nothing new; the trail is at serial %d", after.Head.Serial)
+	}
+}

@@ -1,0 +1,276 @@
+// Package status reports how a database's backups stand, and lists what its history holds. It changes nothing.
+package status
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/formats/trail"
+	"afterlook/internal/admin/verify"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/store"
+	"afterlook/internal/store/archive"
+	"afterlook/internal/store/catalogue"
+	"afterlook/internal/store/point"
+)
+
+// shippingGrace is how long something may wait for an archive, beyond the ship interval, before the archive counts as behind.
+const shippingGrace = 15 * time.Minute
+
+// Report is a database at a glance.
+type Report struct {
+	Root        string                 `json:"root"`
+	Database    trail.ID               `json:"database"`
+	Serial      uint64                 `json:"serial"`
+	Time        time.Time              `json:"time"` // of that serial
+	Hash        trail.Hash             `json:"hash"`
+	Following   bool                   `json:"following"`
+	Areas       []Area                 `json:"areas"`
+	LastDump    *Dump                  `json:"last_dump"`
+	Recoverable *catalogue.Recoverable `json:"recoverable"`
+	Dumps       Usage                  `json:"dumps"`
+	Segments    Usage                  `json:"segments"`
+	Archives    []Archive              `json:"archives"`
+	OpenRuns    []Run                  `json:"open_runs"`
+	// Problems fail a check. Warnings do not.
+	Problems []string `json:"problems"`
+	Warnings []string `json:"warnings"`
+
+	now     time.Time
+	damaged bool
+}
+
+// Usage is some files and their size.
+type Usage struct {
+	Count int   `json:"count"`
+	Bytes int64 `json:"bytes"`
+}
+
+// Area is one file under audit.
+type Area struct {
+	Name    string         `json:"name"`
+	Kind    record.Kind    `json:"kind"`
+	State   control.Status `json:"state"`
+	Missing bool           `json:"missing"`
+	Bytes   int64          `json:"bytes"`
+	Serial  uint64         `json:"serial"` // its last transaction
+	Dumped  time.Time      `json:"dumped,omitzero"`
+}
+
+// Archive is how far behind an archive is.
+type Archive struct {
+	archive.Lag
+	// Seconds is the age of the oldest thing that it lacks.
+	Seconds float64 `json:"lag_seconds"`
+}
+
+// Look gathers a report from local headers alone. If thorough, it also proves the trail since the last dumps.
+func Look(db *store.DB, thorough bool, now time.Time) (*Report, error) {
+	if r, err := look(db, thorough, now); err != nil || len(r.Problems) == 0 {
+		return r, err
+	}
+	// A prune may have removed files in mid-look. Holding it off every time would let monitoring starve it.
+	lock, err := catalogue.Hold(db)
+	if err != nil {
+		return nil, err
+	}
+	defer lock.Release()
+	return look(db, thorough, now)
+}
+
+func look(db *store.DB, thorough bool, now time.Time) (*Report, error) {
+	dumps, dumpsErr := catalogue.List(db) // first, so that none is newer than the head
+	c, err := db.Control()
+	if err != nil {
+		return nil, err
+	}
+	r := &Report{Root: db.Root, Database: c.Database, Serial: c.Head.Serial, Time: c.Created, Hash: c.Head.Hash, Following: db.Following(),
+		Areas: []Area{}, Archives: []Archive{}, OpenRuns: []Run{}, Problems: []string{}, Warnings: []string{}, now: now}
+	h := catalogue.History{Control: c, Dumps: dumps}
+	if _, err := db.ReadControl(); err != nil {
+		r.fail(fmt.Errorf("%w; run auditw to write it again from the trail", err))
+	}
+	r.fail(db.CheckOwner(c))
+	r.fail(dumpsErr)
+	if h.Trail, err = db.TrailAt(c); err != nil {
+		r.fail(err)
+		h.Trail = &trail.Trail{}
+	}
+	if c.Head.Serial > 0 {
+		r.Time = point.TimeOf(h.Trail, c.Head.Serial)
+	}
+	r.lookAtDumps(h)
+	since := r.lookAtAreas(db, h)
+	if err == nil {
+		r.lookAtTrail(h, since, thorough)
+	}
+	r.lookAtArchives(db, h)
+	r.lookAtWork(db, h)
+	return r, nil
+}
+
+func (r *Report) fail(err error) {
+	if err != nil {
+		r.Problems, r.damaged = append(r.Problems, err.Error()), r.damaged || fault.StatusOf(err) == fault.Damaged
+	}
+}
+
+func (r *Report) failDamaged(err error) {
+	if err != nil {
+		r.fail(fmt.Errorf("%w; run ctlfile verify", err))
+	}
+}
+
+// Check returns an error if the backups are stale or broken.
+func (r *Report) Check() error {
+	if len(r.Problems) == 0 {
+		return nil
+	}
+	err := errors.New("the check failed: " + say.Count(len(r.Problems), "problem"))
+	if r.damaged {
+		return fault.With(fault.Damaged, err)
+	}
+	return err
+}
+
+func (r *Report) lookAtDumps(h catalogue.History) {
+	for _, e := range h.Dumps {
+		r.Dumps.Count, r.Dumps.Bytes = r.Dumps.Count+1, r.Dumps.Bytes+e.Size
+		if r.failDamaged(e.Err); e.Err == nil {
+			r.LastDump = new(dumpOf(e))
+		}
+	}
+	for _, err := range verify.Orphans(h.Dumps) {
+		r.failDamaged(err)
+	}
+	if r.LastDump == nil {
+		r.fail(errors.New("there is no dump; run dumpw"))
+	}
+}
+
+// lookAtAreas returns the serial from which the trail is needed to rebuild every area at the head.
+func (r *Report) lookAtAreas(db *store.DB, h catalogue.History) (since uint64) {
+	var stale []string
+	since = h.Control.Head.Serial
+	for i := range h.Control.Areas {
+		a := &h.Control.Areas[i]
+		area := Area{Name: a.Name, Kind: a.Kind, State: a.Status, Bytes: a.Size, Serial: a.Serial}
+		var fresh time.Time
+		if chain := h.Dumps.Chain(catalogue.LifeOf(a), catalogue.Newest); chain != nil {
+			area.Dumped = chain.Tip().Header.Created
+			fresh, since = area.Dumped, min(since, chain.Tip().Header.Serial)
+		} else if a.Added > 0 {
+			fresh, since = point.TimeOf(h.Trail, a.Added), min(since, a.Added-1)
+		}
+		if r.LastDump != nil && a.Status == control.Up && r.now.Sub(fresh) > h.Control.Settings.MaxDumpAge {
+			stale = append(stale, a.Name)
+		}
+		r.lookAtFile(db, &area)
+		r.Areas = append(r.Areas, area)
+	}
+	if stale != nil {
+		r.fail(fmt.Errorf("the dumps are stale: none from the last %s holds %s; run dumpw", age(h.Control.Settings.MaxDumpAge), strings.Join(stale, ", ")))
+	}
+	return since
+}
+
+func (r *Report) lookAtFile(db *store.DB, a *Area) {
+	_, _, err := db.StatArea(a.Name)
+	a.Missing = errors.Is(err, fs.ErrNotExist)
+	switch name := say.Path(a.Name); {
+	case a.State == control.Down:
+		r.Warnings = append(r.Warnings, fmt.Sprintf("%s is down, so its changes are not logged; run ctlfile up %s", a.Name, name))
+	case a.Missing:
+		r.fail(fmt.Errorf("%s is missing; to rebuild it, run: dumpr && auditcat | applylog", a.Name))
+	case a.State == control.Recovering:
+		r.fail(fmt.Errorf("%s is recovering, so its changes are not logged; run auditcat | applylog, or accept it as it is with ctlfile up %s", a.Name, name))
+	default:
+		r.fail(err)
+	}
+}
+
+func (r *Report) lookAtTrail(h catalogue.History, since uint64, thorough bool) {
+	for _, s := range h.Trail.Segments {
+		r.Segments.Count, r.Segments.Bytes = r.Segments.Count+1, r.Segments.Bytes+s.Size
+	}
+	start, err := h.Trail.Start()
+	if err == nil && thorough {
+		err = h.Trail.Seek(func(h *trail.Header) bool { return h.Serial >= since }).Prove()
+	} else if err == nil {
+		err = h.Trail.At(h.Control.Head.Block).Each(func(*trail.Cursor, *trail.Header) error { return nil })
+	}
+	if r.failDamaged(err); err != nil {
+		return
+	}
+	var lacking []string
+	if r.Recoverable, lacking = h.Within(record.Span{First: start.PrevSerial, Last: r.Serial}); lacking != nil && r.LastDump != nil {
+		r.fail(fmt.Errorf("%s cannot be recovered: no dump of it joins the trail; run dumpw", strings.Join(lacking, ", ")))
+	}
+}
+
+func (r *Report) lookAtArchives(db *store.DB, h catalogue.History) {
+	for _, lag := range archive.Lags(db, h.Control) {
+		waited := r.now.Sub(r.oldestUnshipped(lag, h))
+		r.Archives = append(r.Archives, Archive{lag, waited.Truncate(time.Millisecond).Seconds()})
+		switch {
+		case lag.Error != "":
+			r.fail(fmt.Errorf("shipping to the archive %s is failing: %s", lag.Location, lag.Error))
+		case waited > shippingGrace+h.Control.Settings.ShipInterval:
+			r.fail(fmt.Errorf("the archive %s is %s behind; run ctlfile archive sync", lag.Location, age(waited)))
+		}
+	}
+}
+
+func (r *Report) oldestUnshipped(lag archive.Lag, h catalogue.History) time.Time {
+	times := []time.Time{r.now}
+	if lag.Blocks > 0 {
+		_ = h.Trail.At(lag.Block + 1).Each(func(_ *trail.Cursor, next *trail.Header) error { // damage is reported elsewhere
+			times = append(times, next.Time)
+			return trail.Stop
+		})
+	}
+	for _, e := range h.Dumps {
+		if info, err := os.Stat(e.Path); err == nil && slices.Contains(lag.Dumps, e.Name) {
+			times = append(times, info.ModTime())
+		}
+	}
+	return slices.MinFunc(times, time.Time.Compare)
+}
+
+// lookAtWork finds what was started and not finished.
+func (r *Report) lookAtWork(db *store.DB, h catalogue.History) {
+	if err := db.CheckApplied(); err != nil {
+		r.fail(err)
+	}
+	start, _ := h.Trail.Start() // damage is reported elsewhere
+	for _, open := range h.Control.OpenRuns {
+		run := openRun(db, open)
+		if run.State == Open && run.Since < start.PrevSerial {
+			continue // it was pruned
+		}
+		if r.OpenRuns = append(r.OpenRuns, run); run.State == Open {
+			r.Warnings = append(r.Warnings, fmt.Sprintf("run %d by %s was left open by a crash; see ctlfile list runs", run.Run, say.Word(run.User)))
+		}
+	}
+}
+
+// age spells a length of time in its one most fitting unit.
+func age(d time.Duration) string {
+	switch day := 24 * time.Hour; {
+	case d >= 2*day:
+		return say.Count(int64(d/day), "day")
+	case d >= 2*time.Hour:
+		return say.Count(int64(d/time.Hour), "hour")
+	case d >= 2*time.Minute:
+		return say.Count(int64(d/time.Minute), "minute")
+	}
+	return say.Count(int64(max(d, 0)/time.Second), "second")
+}

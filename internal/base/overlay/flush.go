@@ -1,0 +1,127 @@
+package overlay
+
+import (
+	"bytes"
+	"io"
+	"sync"
+)
+
+// Target is a file that an image can be written to.
+type Target interface {
+	io.WriterAt
+	Truncate(size int64) error
+}
+
+// FlushTo makes dst, which holds the base, hold the image. The image is unchanged; Reset it if dst is its base.
+func (m *Image) FlushTo(dst Target) error {
+	if m.rewrite != nil {
+		return m.CopyTo(dst)
+	}
+	if m.visible < m.baseSize {
+		if err := dst.Truncate(m.visible); err != nil {
+			return err
+		}
+	}
+	out, end := joiner{to: dst}, m.visible
+	defer out.release()
+	loaded := units.Get().(*unit)
+	defer units.Put(loaded)
+	for n := range m.written {
+		u, off := m.memory[n], n*unitSize
+		if u == nil {
+			u = loaded
+			if err := m.ReadPadded(u[:], off); err != nil {
+				return err
+			}
+		}
+		data := u[:min(unitSize, m.size-off)]
+		if err := out.write(data, off); err != nil {
+			return err
+		}
+		end = max(end, off+int64(len(data)))
+	}
+	if err := out.flush(); err != nil || end == m.size {
+		return err
+	}
+	return dst.Truncate(m.size)
+}
+
+// CopyTo makes dst, whatever it holds, hold the image.
+func (m *Image) CopyTo(dst Target) error { return Copy(dst, m.Reader()) }
+
+var zeros unit
+
+// IsZero reports whether b holds only zeros.
+func IsZero(b []byte) bool {
+	for ; len(b) > unitSize; b = b[unitSize:] {
+		if !bytes.Equal(b[:unitSize], zeros[:]) {
+			return false
+		}
+	}
+	return bytes.Equal(b, zeros[:len(b)])
+}
+
+// Copy replaces the contents of dst with src, leaving holes where src has zeros.
+func Copy(dst Target, src *io.SectionReader) error {
+	if err := dst.Truncate(0); err != nil {
+		return err
+	}
+	buf := make([]byte, 64<<10)
+	for off := int64(0); off < src.Size(); off += int64(len(buf)) {
+		buf = buf[:min(int64(len(buf)), src.Size()-off)]
+		if n, err := src.ReadAt(buf, off); n < len(buf) {
+			return err
+		}
+		if IsZero(buf) {
+			continue
+		}
+		if _, err := dst.WriteAt(buf, off); err != nil {
+			return err
+		}
+	}
+	return dst.Truncate(src.Size())
+}
+
+// joiner turns writes that follow one another into one.
+type joiner struct {
+	to  io.WriterAt
+	buf *[joinSize]byte
+	off int64
+	n   int
+}
+
+const joinSize = 256 << 10
+
+var joinBuffers = sync.Pool{New: func() any { return new([joinSize]byte) }}
+
+func (j *joiner) write(p []byte, off int64) error {
+	if _, inMemory := j.to.(*Image); inMemory {
+		_, err := j.to.WriteAt(p, off)
+		return err
+	}
+	if off != j.off+int64(j.n) || j.n+len(p) > joinSize {
+		if err := j.flush(); err != nil {
+			return err
+		}
+		j.off = off
+	}
+	if j.buf == nil {
+		j.buf = joinBuffers.Get().(*[joinSize]byte)
+	}
+	j.n += copy(j.buf[j.n:], p)
+	return nil
+}
+
+func (j *joiner) flush() (err error) {
+	if j.n > 0 {
+		_, err = j.to.WriteAt(j.buf[:j.n], j.off)
+	}
+	j.n = 0
+	return err
+}
+
+func (j *joiner) release() {
+	if j.buf != nil {
+		joinBuffers.Put(j.buf)
+	}
+}

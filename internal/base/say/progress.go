@@ -1,0 +1,67 @@
+package say
+
+import (
+	"io"
+	"os"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"golang.org/x/term"
+)
+
+// barDelay keeps short work from flashing a bar.
+const barDelay = 300 * time.Millisecond
+
+// Bar counts bytes. A nil Bar does nothing. It is for one goroutine.
+type Bar struct {
+	label       string
+	done, total int64
+	showAt      time.Time
+	out         io.Writer
+	shown       *progressbar.ProgressBar
+}
+
+// Progress returns a bar for work of total bytes, or of unknown length if total is
+// not positive. It is nil when the tool is quiet or stderr is no terminal. Defer Done.
+func Progress(label string, total int64) *Bar {
+	if Quiet || !term.IsTerminal(int(os.Stderr.Fd())) || os.Getenv("TERM") == "dumb" {
+		return nil
+	}
+	if total <= 0 {
+		total = -1
+	}
+	return &Bar{label: Escape(label), total: total, showAt: time.Now().Add(barDelay), out: os.Stderr}
+}
+
+// Add counts n more bytes as done.
+func (b *Bar) Add(n int64) {
+	if b == nil {
+		return
+	}
+	if b.done += n; b.total > 0 {
+		b.done = min(b.done, b.total)
+	}
+	if b.shown == nil {
+		if time.Now().Before(b.showAt) {
+			return
+		}
+		b.shown = progressbar.NewOptions64(b.total, progressbar.OptionSetWriter(b.out), progressbar.OptionSetDescription(b.label),
+			progressbar.OptionShowBytes(true), progressbar.OptionSetWidth(20), progressbar.OptionThrottle(100*time.Millisecond),
+			progressbar.OptionClearOnFinish(), progressbar.OptionSetSpinnerChangeInterval(0))
+	}
+	_ = b.shown.Set64(b.done) // a bar that cannot be drawn is no reason to stop the work
+}
+
+// Write counts p, so that a bar can stand in an io.TeeReader or io.MultiWriter.
+func (b *Bar) Write(p []byte) (int, error) {
+	b.Add(int64(len(p)))
+	return len(p), nil
+}
+
+// Done wipes the bar off the line. It may be called twice.
+func (b *Bar) Done() {
+	if b != nil && b.shown != nil {
+		_ = b.shown.Finish()
+		b.shown = nil
+	}
+}

@@ -1,0 +1,24 @@
+package tool
+
+import (
+	"os"
+	"runtime/pprof"
+
+	"afterlook/internal/base/say"
+)
+
+// profile writes a CPU profile to $AFTERLOOK_PROFILE, if that is set, until stop is called.
+func profile() (stop func()) {
+	path := os.Getenv("AFTERLOOK_PROFILE")
+	if path == "" {
+		return func() {}
+	}
+	f, err := os.Create(path)
+	if err == nil {
+		err = pprof.StartCPUProfile(f)
+	}
+	if err != nil {
+		say.Warn("no profile: %v", err)
+	}
+	return pprof.StopCPUProfile
+}

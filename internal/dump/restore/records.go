@@ -1,0 +1,96 @@
+package restore
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"afterlook/formats/record"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/flatfile"
+	"afterlook/internal/sqlite/rowdiff"
+	"afterlook/internal/store"
+	"afterlook/internal/stream/render"
+)
+
+// Records writes each area's schema and rows as one transaction of creates and inserts.
+// The records have no serial, so that applylog does not skip them as already applied.
+func (s *Selection) Records(out io.Writer, format render.Options) error {
+	var parts []*part
+	for _, p := range s.parts() {
+		if p.entry.Kind == record.File {
+			say.Info("%s is a plain file, and has no rows", p.Name)
+			continue
+		}
+		scratch, err := scratch.File(s.scratchDir())
+		if err != nil {
+			return err
+		}
+		defer scratch.Close()
+		p.file, parts = scratch, append(parts, p)
+	}
+	if len(parts) == 0 && len(s.lives) > 0 {
+		return errors.New("none of the areas has rows; restore plain files with dumpr --to DIR")
+	}
+	parts, err := s.fill(parts, "reading")
+	if err != nil {
+		return err
+	}
+	return s.writeRecords(out, format, parts)
+}
+
+// scratchDir prefers the control directory to /tmp, which may be memory.
+func (s *Selection) scratchDir() string {
+	if db, local := s.source.(*store.DB); local && os.Getenv("TMPDIR") == "" && s.hold != nil {
+		return db.Path()
+	}
+	return ""
+}
+
+func (s *Selection) writeRecords(out io.Writer, format render.Options, parts []*part) error {
+	w, err := format.Start(out, &record.Header{Database: s.database.String(), Source: record.FromDump, Rows: true})
+	if err != nil {
+		return err
+	}
+	var end record.Record
+	for _, p := range parts {
+		var at time.Time
+		if p.Chain != nil {
+			at = p.Chain.Tip().Header.Time
+		}
+		if err := p.writeRecords(w, at); err != nil {
+			return errors.Join(err, w.Break())
+		}
+		if p.entry.Serial >= end.Serial {
+			end.Serial, end.Time = p.entry.Serial, at
+		}
+		say.Info("read %s at %s", p.Name, p.origin())
+	}
+	return w.End(end.Serial, end.Time)
+}
+
+func (p *part) writeRecords(w render.Output, at time.Time) error {
+	if p.entry.Kind == record.File {
+		return nil
+	}
+	emit := func(rec *record.Record) error {
+		rec.Area, rec.Time = p.Name, at
+		return w.Write(rec)
+	}
+	err := emit(&record.Record{Type: record.TypeBegin, Kind: p.entry.Kind, Label: record.Label{Program: "dumpr", Attribution: record.Unknown}})
+	if err != nil {
+		return err
+	}
+	if file := io.NewSectionReader(p.file, 0, p.entry.Size); p.entry.Kind == record.SQLite {
+		err = rowdiff.All(file, emit)
+	} else {
+		err = flatfile.All(p.entry.Spec, file, emit)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", p.Name, err)
+	}
+	return w.Write(&record.Record{Type: record.TypeCommit})
+}

@@ -1,0 +1,201 @@
+// Package restore reads dumps: into a directory, in place, as records, or only to check, list or copy them.
+package restore
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/formats/trail"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/store"
+	"afterlook/internal/store/catalogue"
+	"afterlook/internal/store/point"
+)
+
+// Request says which dumps to read.
+type Request struct {
+	// Source opens the catalogue. With Files it is needed only for a point that is not a serial, or for a base that they lack.
+	Source func() (store.Source, error)
+	Files  []string // dumps, directories of them, or "-"
+	Areas  []string // as typed; none stands for all
+	Until  string   // a point; empty for the newest
+}
+
+// Selection is the dumps and areas that a request comes to.
+type Selection struct {
+	request  Request
+	source   store.Source     // nil if files were named
+	control  *control.Control // nil too if it is lost
+	hold     *disk.Lock
+	dumps    catalogue.Catalogue
+	database trail.ID
+	until    uint64
+	at       point.At // the same point, if the trail was asked for it
+	lives    []catalogue.Life
+}
+
+// Select reads the dumps' headers and chooses the areas. Close the result.
+func Select(r Request) (*Selection, error) {
+	s := &Selection{request: r, until: catalogue.Newest}
+	steps := []func() error{s.openCatalog, s.findPoint, s.chooseAreas}
+	if len(r.Files) > 0 {
+		steps = []func() error{s.openFiles, s.findPoint, s.chooseAreas, s.borrowBases}
+	}
+	for _, step := range steps {
+		if err := step(); err != nil {
+			s.Close()
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+// Close lets prune run again.
+func (s *Selection) Close() { s.hold.Release() }
+
+func (s *Selection) openCatalog() (err error) {
+	if s.source, err = s.request.Source(); err != nil {
+		return err
+	}
+	if s.hold, err = catalogue.Hold(s.source); err != nil {
+		return err
+	}
+	if s.dumps, err = catalogue.List(s.source); err != nil {
+		return err
+	}
+	c, err := s.source.Control()
+	if err == nil {
+		s.control, s.database = c, c.Database
+		return nil
+	}
+	if !errors.Is(err, record.ErrDamaged) || len(s.dumps) == 0 || s.dumps[len(s.dumps)-1].Header == nil {
+		return err
+	}
+	say.Warn("%v\ngoing by the dumps alone", err)
+	return s.findDatabase()
+}
+
+func (s *Selection) findDatabase() error {
+	newest := s.dumps[len(s.dumps)-1]
+	for _, e := range s.dumps {
+		if e.Header != nil && e.Header.Database != newest.Header.Database {
+			return fault.Damagedf("%s and %s are dumps of different databases; restore them one at a time", e.Path, newest.Path)
+		}
+	}
+	s.database = newest.Header.Database
+	return nil
+}
+
+func (s *Selection) findPoint() error {
+	if s.request.Until == "" {
+		return nil
+	}
+	p, err := point.Parse(s.request.Until, point.Until, time.Now())
+	if err != nil {
+		return err
+	}
+	src := s.source
+	if s.control == nil && p.Kind == point.Serial {
+		s.until = p.Number
+		return nil
+	} else if src == nil {
+		if src, err = s.ownSource(); err != nil {
+			return fmt.Errorf("only the trail can tell which serial %q is: %w", p.Text, err)
+		}
+	}
+	s.at, err = p.In(src)
+	s.until = s.at.Serial
+	return err
+}
+
+// ownSource opens the catalogue and trail of the database that the named files came from.
+func (s *Selection) ownSource() (store.Source, error) {
+	src, err := s.request.Source()
+	if err != nil {
+		return nil, err
+	}
+	c, err := src.Control()
+	if err != nil {
+		return nil, err
+	}
+	return src, s.checkDatabase(c)
+}
+
+func (s *Selection) checkDatabase(c *control.Control) error {
+	if c.Database != s.database {
+		return fault.Damagedf("the dump is of database %s, but this is database %s; restore it elsewhere with --to DIR", s.database, c.Database)
+	}
+	return nil
+}
+
+// names lists every name that is or was an area.
+func (s *Selection) names() (names []string) {
+	if s.control != nil {
+		names = s.control.AreaNames()
+		for _, r := range s.control.Removed {
+			names = append(names, r.Name)
+		}
+	}
+	for _, e := range s.dumps {
+		for i := 0; s.control == nil && e.Header != nil && i < len(e.Header.Areas); i++ {
+			names = append(names, e.Header.Areas[i].Name)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+func (s *Selection) life(name string) (catalogue.Life, bool) {
+	if s.control == nil {
+		return catalogue.Life{Name: name, Last: catalogue.Newest}, true
+	}
+	return catalogue.LifeAt(s.control, name, s.until)
+}
+
+func (s *Selection) chooseAreas() error {
+	names := s.names()
+	if len(s.request.Areas) == 0 {
+		for _, name := range names {
+			if life, found := s.life(name); found && life.Last >= s.until {
+				s.lives = append(s.lives, life)
+			}
+		}
+	}
+	for _, typed := range s.request.Areas {
+		name, err := s.nameOf(typed, names)
+		if err != nil {
+			return err
+		}
+		life, found := s.life(name)
+		if !found {
+			return fmt.Errorf("%s was not yet an area at serial %d; choose a later point", name, s.until)
+		}
+		if !slices.Contains(s.lives, life) {
+			s.lives = append(s.lives, life)
+		}
+	}
+	return nil
+}
+
+func (s *Selection) nameOf(typed string, names []string) (string, error) {
+	tries := []string{typed, path.Clean(typed)}
+	if db, local := s.source.(*store.DB); local {
+		if name, err := db.NameOf(typed); err == nil {
+			tries = append(tries, name)
+		}
+	}
+	for _, name := range tries {
+		if slices.Contains(names, name) {
+			return name, nil
+		}
+	}
+	return "", fmt.Errorf("there is no area %q; the areas are: %s", typed, strings.Join(names, ", "))
+}

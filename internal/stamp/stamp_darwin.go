@@ -1,8 +1,0 @@
-package stamp
-
-import (
-	"syscall"
-	"time"
-)
-
-func changed(st *syscall.Stat_t) time.Time { return time.Unix(st.Ctimespec.Unix()) }

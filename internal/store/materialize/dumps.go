@@ -1,0 +1,184 @@
+// Package materialize makes an area's bytes from dumps and the trail, and proves them.
+package materialize
+
+import (
+	"errors"
+	"slices"
+
+	"afterlook/formats/dump"
+	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/say"
+	"afterlook/internal/store/catalogue"
+)
+
+// Job is one area to make from dumps.
+type Job struct {
+	catalogue.Life
+	// Target starts empty, and keeps a hole wherever the dumps have none of its bytes. If it is nil, the area is only proved.
+	Target overlay.Target
+	// Chain is the dumps that it was made from, or nil if none could give it.
+	Chain catalogue.Chain
+	// Damage is the last damage that stood in its way.
+	Damage error
+
+	// Dumps are read newest first, so that each byte is written once and no dump has to read the target.
+	left    catalogue.Chain
+	covered dump.Units // by newer dumps
+	limit   int64      // what older dumps hold beyond it was cut off later
+	sum     record.Sum
+}
+
+// Area returns what the chain's newest dump says about the area.
+func (j *Job) Area() *dump.Area { return j.Chain.Tip().Header.Area(j.Name) }
+
+// Plan says which dumps to use.
+type Plan struct {
+	Dumps catalogue.Catalogue
+	Until uint64
+	// Fallback lets an older chain stand in, with a warning, for one that is damaged.
+	Fallback bool
+	// Label names the work on the progress bar.
+	Label string
+}
+
+// Run makes each job's area from its newest chain, reading a dump once however many areas it gives.
+func (p Plan) Run(jobs []*Job) error {
+	for _, j := range jobs {
+		p.start(j)
+	}
+	bar := say.Progress(p.Label, storedSize(jobs))
+	defer bar.Done()
+	for {
+		e, group := p.next(jobs)
+		if e == nil {
+			return nil
+		}
+		err := e.Err // after a step of the clock, a base may have been read, and found damaged, before what builds on it
+		if err == nil {
+			err = lay(e, group, bar)
+		}
+		if _, halted := errors.AsType[*catalogue.Halted](err); err == nil {
+			continue
+		} else if halted || !p.Fallback || !catalogue.IsDamage(err) {
+			return err
+		}
+		bar.Done()
+		say.Warn("%v; looking for an older dump", err)
+		if err := p.restart(group, err); err != nil {
+			return err
+		}
+	}
+}
+
+func (p Plan) start(j *Job) {
+	j.Chain = p.Dumps.Chain(j.Life, p.Until)
+	j.left, j.covered, j.sum = j.Chain, dump.Units{}, 0
+	if j.Chain != nil {
+		j.limit = j.Area().Size
+	}
+}
+
+func (p Plan) restart(group map[string]*Job, cause error) error {
+	for _, j := range group {
+		j.Damage = cause
+		if p.start(j); j.Target != nil {
+			if err := j.Target.Truncate(0); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func storedSize(jobs []*Job) (size int64) {
+	seen := map[*catalogue.Entry]bool{}
+	for _, j := range jobs {
+		for _, e := range j.Chain {
+			if !seen[e] {
+				size, seen[e] = size+e.Size, true
+			}
+		}
+	}
+	return size
+}
+
+// next returns the newest dump that some job needs next, and those jobs.
+func (p Plan) next(jobs []*Job) (*catalogue.Entry, map[string]*Job) {
+	groups := map[*catalogue.Entry]map[string]*Job{}
+	for _, j := range jobs {
+		if len(j.left) == 0 {
+			continue
+		}
+		if groups[j.left.Tip()] == nil {
+			groups[j.left.Tip()] = map[string]*Job{}
+		}
+		groups[j.left.Tip()][j.Name] = j
+	}
+	for _, e := range slices.Backward(p.Dumps) {
+		if groups[e] != nil {
+			return e, groups[e]
+		}
+	}
+	return nil, nil
+}
+
+// lay puts one dump under what each job has so far.
+func lay(e *catalogue.Entry, group map[string]*Job, bar *say.Bar) error {
+	for _, j := range group {
+		j.limit = min(j.limit, e.Area(j.Name).Size)
+	}
+	err := e.Read(bar, func(a *dump.Area) bool { return group[a.Name] != nil }, func(x dump.Extent) error {
+		return group[x.Area.Name].take(x)
+	})
+	if err != nil {
+		return err
+	}
+	for _, j := range group {
+		if j.left = j.left[:len(j.left)-1]; len(j.left) > 0 {
+			continue
+		}
+		if err := j.finish(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (j *Job) take(x dump.Extent) error {
+	end := min(x.Offset+int64(len(x.Data)), j.limit)
+	for from, to := range j.covered.Runs(x.Offset, end, false) {
+		data := x.Data[from-x.Offset : to-x.Offset]
+		if len(data) == len(x.Data) {
+			j.sum += x.Sum
+		} else {
+			j.sum += record.SumOf(from, data)
+		}
+		if j.Target == nil || overlay.IsZero(data) {
+			continue
+		}
+		if _, err := j.Target.WriteAt(data, from); err != nil {
+			return err
+		}
+	}
+	if x.Area.Base != nil {
+		j.covered.Add(x.Offset, end)
+	}
+	return nil
+}
+
+func (j *Job) finish() error {
+	area, tip := j.Area(), j.Chain.Tip()
+	if j.covered = nil; j.sum != area.Sum {
+		tip.Spoil(j.Name)
+		return fault.Damagedf("%s: %s does not match its checksum when laid over the dumps before it", tip.Path, j.Name)
+	}
+	if j.Target == nil {
+		return nil
+	}
+	if err := j.Target.Truncate(area.Size); err != nil {
+		return &catalogue.Halted{Err: err}
+	}
+	return nil
+}

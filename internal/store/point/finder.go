@@ -1,0 +1,129 @@
+package point
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"afterlook/formats/record"
+	"afterlook/internal/base/say"
+)
+
+// Finder finds a point among the records that it is shown, oldest or newest first.
+type Finder struct {
+	point  Point
+	serial uint64
+	found  bool
+
+	rec     record.Record
+	areas   map[string]bool // those with a transaction after the time
+	marks   []string        // a few, for the message when there is no such mark
+	runs    record.Span
+	started bool // the run's start was seen
+}
+
+// Find returns a Finder for the point.
+func (p Point) Find() *Finder {
+	p.warn()
+	return &Finder{point: p, serial: p.Number, found: p.Kind == Serial}
+}
+
+// Serial returns where the point stands, if the records so far tell. Where they
+// come oldest first, only a later mark of the same name can move it.
+func (f *Finder) Serial() (serial uint64, found bool) { return f.serial, f.found }
+
+// Observe takes in one record.
+func (f *Finder) Observe(raw record.Raw) error {
+	kind, t := f.point.Kind, raw.Type()
+	switch {
+	case kind == Serial, kind == Time && t != record.TypeBegin, kind != Time && t != record.TypeMark && t != record.TypeRun:
+		return nil
+	}
+	if err := raw.Decode(&f.rec); err != nil {
+		return err
+	}
+	if kind == Time {
+		return f.begin(&f.rec)
+	}
+	f.event(&f.rec)
+	return nil
+}
+
+func (f *Finder) begin(rec *record.Record) error {
+	if rec.Time.IsZero() || rec.Serial == 0 {
+		return fmt.Errorf("%s cannot be found: this stream's transactions have no times or no serials", f.point.Text)
+	}
+	if !rec.Time.After(f.point.Time) {
+		return nil
+	}
+	if !f.found || rec.Serial <= f.serial {
+		f.serial, f.found = rec.Serial-1, true
+	}
+	if f.areas == nil {
+		f.areas = map[string]bool{}
+	}
+	f.areas[rec.Area] = true
+	if rec.Merged && !rec.Since.IsZero() && rec.Since.Before(f.point.Time) {
+		say.WarnOnce("%s is inside a merged interval: serial %d holds all that was done to %s between %s and %s, and counts as after it",
+			f.point.Text, rec.Serial, rec.Area, Spell(rec.Since), Spell(rec.Time))
+	}
+	return nil
+}
+
+const marksListed = 12
+
+func (f *Finder) event(rec *record.Record) {
+	p, matches := &f.point, false
+	switch rec.Type {
+	case record.TypeMark:
+		matches = p.Kind == Mark && rec.Name == p.Text
+		if word := say.Word(rec.Name); len(f.marks) <= marksListed && !slices.Contains(f.marks, word) {
+			f.marks = append(f.marks, word)
+		}
+	case record.TypeRun:
+		if f.runs.First == 0 || rec.Run < f.runs.First {
+			f.runs.First = rec.Run
+		}
+		f.runs.Last = max(f.runs.Last, rec.Run)
+		if p.Kind != Mark && rec.Run == p.Number {
+			f.started = f.started || rec.Op == record.Start
+			matches = (rec.Op == record.Start) == (p.Kind == RunStart)
+		}
+	}
+	if matches && (!f.found || rec.Serial > f.serial) {
+		f.serial, f.found = rec.Serial, true
+	}
+}
+
+// Finish returns where the point stands in a stream that has ended.
+func (f *Finder) Finish(end At) (uint64, error) {
+	switch {
+	case f.found && f.serial > end.Serial:
+		return 0, PastEnd(f.serial, "stream", end)
+	case f.found:
+		return f.serial, nil
+	case f.point.Kind == Time:
+		f.serial, f.found = end.Serial, true
+		return f.serial, nil
+	}
+	return 0, f.missing("stream")
+}
+
+// missing says that a mark or run is not in the trail or the stream, and what is.
+func (f *Finder) missing(where string) error {
+	p := &f.point
+	switch {
+	case p.Kind == Mark && len(f.marks) == 0:
+		return fmt.Errorf("there is no mark %q: the %s holds no marks\n%s", p.Text, where, Help)
+	case p.Kind == Mark:
+		if len(f.marks) > marksListed {
+			f.marks[marksListed] = "and more (see ctlfile list marks)"
+		}
+		return fmt.Errorf("there is no mark %q; the %s holds: %s\n%s", p.Text, where, strings.Join(f.marks, ", "), Help)
+	case f.started:
+		return fmt.Errorf("run %d has no end in the %s: it is still going, or was interrupted; use run:%[1]d:start, or see ctlfile list runs", p.Number, where)
+	case f.runs.Last == 0:
+		return fmt.Errorf("there is no %s: the %s holds no runs", p.Text, where)
+	}
+	return fmt.Errorf("there is no %s; the %s holds runs %v (see ctlfile list runs)", p.Text, where, f.runs)
+}

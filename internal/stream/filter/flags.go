@@ -1,0 +1,222 @@
+// Package filter is auditfilter: it selects records from a stream, decoding
+// no more of each than the selection needs.
+package filter
+
+import (
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
+	"afterlook/internal/stream"
+)
+
+// Selection is what to keep. Each list is a choice, and an empty one allows anything.
+type Selection struct {
+	window        stream.Window
+	users         names
+	programs      names
+	areas         names
+	runs, serials spans
+
+	tables  names
+	ops     []record.Op
+	keys    []key
+	columns names
+	where   []*condition
+	pages   spans
+	types   []record.Type
+
+	invert, dependents bool
+	typed              []string // each flag, for the header
+}
+
+// Flags returns the flags that [Parse] reads.
+func Flags() []cli.Flag {
+	list := func(name, usage string, aliases ...string) cli.Flag {
+		return &cli.StringSliceFlag{Name: name, Usage: usage, Aliases: aliases, KeepSpace: true}
+	}
+	return slices.Concat([]cli.Flag{
+		list("user", "keep the transactions of `USER`; '' for those whose user is unknown"),
+		list("program", "keep the transactions of `PROGRAM`"),
+		list("run", "keep the transactions of run `N`, or of runs A-B"),
+		list("serial", "keep the serials `A-B`; also A, A- and -B"),
+		list("area", "keep the changes to `AREA`"),
+		list("table", "keep the changes to `TABLE`, in any letter case, with * ? and [] as in the shell"),
+		list("op", "keep the changes that are `OP`: insert, update, delete, create, alter or drop"),
+		list("key", "keep the rows whose key is `VALUE`; also COLUMN=VALUE, and lists of either with commas"),
+		list("column", "keep the updates that changed `COLUMN`", "changed"),
+		list("where", "keep the rows for which `EXPR` is true, such as 'after.price < before.price'"),
+		list("page", "keep the records of page `N`, or of pages A-B"),
+		list("type", "keep the records of `TYPE`: row, schema, page, gap, begin, mark, run or note"),
+	}, stream.WindowFlags(), []cli.Flag{
+		&cli.BoolFlag{Name: "invert", Aliases: []string{"v"}, Usage: "keep what the other flags would drop"},
+		&cli.BoolFlag{Name: "with-dependents", Usage: "also keep the later transactions that changed the same rows, and theirs in turn"},
+	})
+}
+
+var (
+	allOps   = []record.Op{record.Insert, record.Update, record.Delete, record.Create, record.Alter, record.Drop}
+	allTypes = []record.Type{record.TypeRow, record.TypeSchema, record.TypePage, record.TypeGap,
+		record.TypeBegin, record.TypeCommit, record.TypeMark, record.TypeRun, record.TypeNote}
+)
+
+// Parse reads a selection from the command line.
+func Parse(c *cli.Context) (s *Selection, err error) {
+	s = &Selection{invert: c.Bool("invert"), dependents: c.Bool("with-dependents"), typed: typedFlags(c)}
+	s.users = newNames("user", c.StringSlice("user"), func(want, name string) bool { return want == name })
+	s.programs = newNames("program", c.StringSlice("program"), func(want, name string) bool { return want == name || want == path.Base(name) })
+	s.tables = newNames("table", c.StringSlice("table"), globMatches)
+	s.columns = newNames("column", c.StringSlice("column"), globMatches)
+	var areas []string
+	for _, area := range c.StringSlice("area") {
+		areas = append(areas, path.Clean(area))
+	}
+	s.areas = newNames("area", areas, func(want, name string) bool { return want == name })
+	for _, text := range c.StringSlice("key") {
+		s.keys = append(s.keys, parseKey(text))
+	}
+	for _, text := range c.StringSlice("where") {
+		cond, err := compile(text)
+		if err != nil {
+			return nil, err
+		}
+		s.where = append(s.where, cond)
+	}
+	for flag, list := range map[string]*spans{"run": &s.runs, "serial": &s.serials, "page": &s.pages} {
+		if *list, err = parseSpans(flag, c.StringSlice(flag)); err != nil {
+			return nil, err
+		}
+	}
+	if s.ops, err = parseWords("op", c.StringSlice("op"), allOps); err != nil {
+		return nil, err
+	}
+	if s.types, err = parseWords("type", c.StringSlice("type"), allTypes); err != nil {
+		return nil, err
+	}
+	if s.window, err = stream.ParseWindow(c); err != nil {
+		return nil, err
+	}
+	return s, s.check()
+}
+
+func (s *Selection) check() error {
+	anything := s.byTransaction() || s.byChange() || s.areas.any() || s.window.IsSet()
+	switch {
+	case (s.invert || s.dependents) && !anything:
+		return fault.Usagef("--invert and --with-dependents need another flag that selects something")
+	case len(s.pages) > 0 && s.byRow():
+		return fault.Usagef("--page selects page records, which have no table, op, key or column; use one or the other")
+	}
+	return nil
+}
+
+func typedFlags(c *cli.Context) (typed []string) {
+	for _, flag := range Flags() {
+		name := flag.Names()[0]
+		switch flag.(type) {
+		case *cli.StringSliceFlag:
+			for _, value := range c.StringSlice(name) {
+				typed = append(typed, "--"+name+" "+say.Word(value))
+			}
+		case *cli.BoolFlag:
+			if c.Bool(name) {
+				typed = append(typed, "--"+name)
+			}
+		default:
+			if c.IsSet(name) {
+				typed = append(typed, "--"+name+" "+say.Word(c.String(name)))
+			}
+		}
+	}
+	return typed
+}
+
+func parseWords[W ~string](flag string, values []string, known []W) (words []W, err error) {
+	for _, value := range values {
+		for text := range strings.SplitSeq(value, ",") {
+			word := W(strings.ToLower(strings.TrimSpace(text)))
+			if !slices.Contains(known, word) {
+				return nil, fault.Usagef("there is no %s %q; use one of %v", flag, text, known)
+			}
+			words = append(words, word)
+		}
+	}
+	return words, nil
+}
+
+type spans []record.Span
+
+func (list spans) allow(n uint64) bool {
+	return len(list) == 0 || slices.ContainsFunc(list, func(s record.Span) bool { return s.Contains(n) })
+}
+
+var dashes = strings.NewReplacer("..", "-", "–", "-", " ", "")
+
+func parseSpans(flag string, values []string) (list spans, err error) {
+	for _, value := range values {
+		for text := range strings.SplitSeq(value, ",") {
+			from, to, isRange := strings.Cut(dashes.Replace(strings.TrimPrefix(text, flag+":")), "-")
+			if !isRange {
+				to = from
+			}
+			first, ok1 := parseBound(from, 1)
+			last, ok2 := parseBound(to, 1<<63-1)
+			if !ok1 || !ok2 || from+to == "" || first > last || len(strings.Fields(text)) == 2 && !isRange {
+				return nil, fault.Usagef("--%s %s is not a number or a range; write 7, 7-9, 7- or -9, with the lower number first", flag, say.Word(text))
+			}
+			list = append(list, record.Span{First: first, Last: last})
+		}
+	}
+	return list, nil
+}
+
+func parseBound(text string, open uint64) (uint64, bool) {
+	if text == "" {
+		return open, true
+	}
+	n, err := strconv.ParseUint(text, 10, 63)
+	return n, err == nil
+}
+
+// byTransaction reports whether whole transactions are chosen by more than their area and the window.
+func (s *Selection) byTransaction() bool {
+	return s.users.any() || s.programs.any() || len(s.runs)+len(s.serials) > 0
+}
+
+// byRow reports whether a flag is set that only a row or schema record can meet.
+func (s *Selection) byRow() bool { return s.tables.any() || len(s.ops) > 0 || s.byValue() }
+
+// byValue reports whether rows must be decoded.
+func (s *Selection) byValue() bool { return len(s.keys)+len(s.where) > 0 || s.columns.any() }
+
+func (s *Selection) byChange() bool { return s.byRow() || len(s.pages)+len(s.types) > 0 }
+
+func (s *Selection) selective() bool {
+	return s.byTransaction() || s.byChange() || s.invert || s.dependents
+}
+
+func (s *Selection) allowsType(t record.Type) bool {
+	return len(s.types) == 0 || slices.Contains(s.types, t)
+}
+
+// describe makes a header true of the stream once it is filtered.
+func (s *Selection) describe(h *record.Header) {
+	h.Filters = slices.Concat(h.Filters, s.typed)
+	h.Selective = h.Selective || s.selective()
+	h.Bounded = h.Bounded || s.window.IsSet()
+	if s.invert {
+		h.Pages = h.Pages && len(s.pages) == 0 && !slices.Contains(s.types, record.TypePage)
+		return
+	}
+	h.Pages = h.Pages && !s.byRow() && s.allowsType(record.TypePage)
+	h.Rows = h.Rows && len(s.pages) == 0 && (s.allowsType(record.TypeRow) || s.allowsType(record.TypeSchema))
+	if s.areas.any() {
+		h.Areas = slices.DeleteFunc(slices.Clone(s.areas.wanted), func(area string) bool { return h.Areas != nil && !slices.Contains(h.Areas, area) })
+	}
+}

@@ -1,0 +1,109 @@
+package filter
+
+import (
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/xrash/smetrics"
+
+	"afterlook/internal/base/say"
+)
+
+const (
+	namesKept   = 10_000 // so that memory stays bounded
+	namesListed = 12
+)
+
+// names is the names that a flag asks for, and those that the stream has
+// shown, so that a misspelling can be pointed out.
+type names struct {
+	noun    string
+	wanted  []string
+	matches func(want, name string) bool
+
+	met  []bool          // for each wanted name, whether the stream has had it
+	seen map[string]bool // whether each name in the stream is wanted
+}
+
+func newNames(noun string, wanted []string, matches func(want, name string) bool) names {
+	return names{noun: noun, wanted: wanted, matches: matches, met: make([]bool, len(wanted)), seen: map[string]bool{}}
+}
+
+func (n *names) any() bool { return len(n.wanted) > 0 }
+
+// allow notes a name that the stream holds, and reports whether the flag lets it through.
+func (n *names) allow(name []byte) bool {
+	allowed, known := n.seen[string(name)]
+	if known {
+		return allowed
+	}
+	allowed = !n.any()
+	for i, want := range n.wanted {
+		if n.matches(want, string(name)) {
+			allowed, n.met[i] = true, true
+		}
+	}
+	if len(n.seen) < namesKept && len(name) < 1000 {
+		n.seen[string(name)] = allowed
+	}
+	return allowed
+}
+
+// pending reports whether a wanted name has yet to be seen.
+func (n *names) pending() bool { return slices.Contains(n.met, false) }
+
+// globMatches ignores letter case. A name matches itself, whatever characters it has.
+func globMatches(pattern, name string) bool {
+	plain := strings.NewReplacer("/", "\x00") // a slash is nothing special in a table's name
+	matched, _ := path.Match(plain.Replace(strings.ToLower(pattern)), plain.Replace(strings.ToLower(name)))
+	return matched || strings.EqualFold(pattern, name)
+}
+
+// list spells the names that the stream holds.
+func (n *names) list() string {
+	all := slices.DeleteFunc(slices.Sorted(maps.Keys(n.seen)), func(name string) bool { return name == "" })
+	shown := all[:min(len(all), namesListed)]
+	for i := range shown {
+		shown[i] = say.Word(shown[i])
+	}
+	if len(all) > len(shown) {
+		return fmt.Sprintf("%s and %d more", strings.Join(shown, ", "), len(all)-len(shown))
+	}
+	return strings.Join(shown, ", ")
+}
+
+// reportMissing points out each wanted name that the stream never had.
+func (n *names) reportMissing() {
+	for i, want := range n.wanted {
+		switch near, all := n.nearest(want), n.list(); {
+		case n.met[i]:
+		case near != "":
+			say.Warn("the stream has no %s %s; did you mean %s?", n.noun, say.Word(want), say.Word(near))
+		case all != "":
+			say.Info("the stream has no %s %s; it has %s", n.noun, say.Word(want), all)
+		default:
+			say.Info("the stream has no %s %s, nor any other", n.noun, say.Word(want))
+		}
+	}
+}
+
+func (n *names) nearest(want string) (near string) {
+	want = strings.ToLower(want)
+	best := 2 + len(want)/4
+	for _, name := range slices.Sorted(maps.Keys(n.seen)) {
+		distance := smetrics.WagnerFischer(want, strings.ToLower(name), 1, 1, 1)
+		if path.Base(want) == strings.ToLower(path.Base(name)) {
+			distance = 0
+		}
+		if slices.Equal(slices.Sorted(slices.Values([]byte(want))), slices.Sorted(slices.Values([]byte(name)))) {
+			distance = 1 // letters swapped
+		}
+		if name != "" && want != "" && distance < best {
+			near, best = name, distance
+		}
+	}
+	return near
+}

@@ -1,0 +1,256 @@
+package filter
+
+import (
+	"slices"
+	"time"
+
+	"afterlook/formats/record"
+	"afterlook/internal/stream/render"
+)
+
+// verdict is what happens to the records of a transaction.
+type verdict uint8
+
+const (
+	dropAll verdict = iota
+	keepAll
+	testEach
+)
+
+// selector is the stage that selects.
+type selector struct {
+	*Selection
+	render.Sink
+	forced bool // the next transaction is a dependent, to be kept whole
+
+	inside  bool
+	verdict verdict
+	begin   record.Raw // held until a change is kept
+	frame   record.Record
+	decoded bool // frame holds begin
+	framed  bool // begin has been passed on
+	rec     record.Record
+	runKept map[uint64]bool // for each open run, whether its start matched
+
+	census
+}
+
+func (s *selector) WriteRaw(raw record.Raw) error {
+	switch t := raw.Type(); {
+	case t == record.TypeBegin:
+		return s.open(raw)
+	case t == record.TypeCommit:
+		if s.inside = false; !s.framed {
+			return nil
+		}
+		return s.Sink.WriteRaw(raw)
+	case !s.inside:
+		if !s.keepsEvent(t, raw) {
+			return nil
+		}
+		return s.Sink.WriteRaw(raw)
+	default:
+		return s.change(t, raw)
+	}
+}
+
+func (s *selector) open(raw record.Raw) error {
+	s.inside, s.framed, s.decoded = true, false, false
+	area, matches := raw.Text("area"), s.labelMatches(raw, raw.Serial())
+	s.count(raw.Serial())
+	// A hand-written transaction names its areas only in its changes.
+	partial := s.byChange() || area == nil && s.areas.any()
+	if area != nil && !s.areas.allow(area) {
+		matches = false
+	}
+	switch {
+	case s.forced:
+		s.verdict = keepAll
+	case matches && partial:
+		s.verdict = testEach
+	case matches != s.invert:
+		s.verdict = keepAll
+	default:
+		s.verdict = dropAll
+		return nil
+	}
+	s.begin = append(s.begin[:0], raw...)
+	frames := slices.Contains(s.types, record.TypeBegin) || slices.Contains(s.types, record.TypeCommit)
+	if s.verdict == keepAll || frames && !s.invert && !s.byRow() && len(s.pages) == 0 {
+		return s.enter()
+	}
+	return nil
+}
+
+// labelMatches tests a begin, or a record between transactions, against the flags about who and when.
+func (s *selector) labelMatches(raw record.Raw, serial uint64) bool {
+	user, program := s.users.allow(raw.Text("user")), true
+	if s.programs.any() {
+		program = s.programs.allow(raw.Text("program"))
+	}
+	run := uint64(0)
+	if len(s.runs) > 0 {
+		run = raw.Number("run")
+		s.lastRun = max(s.lastRun, run)
+	}
+	inWindow := !s.invert && !s.dependents || s.window.Contains(serial) // otherwise it was cut already
+	return user && program && s.runs.allow(run) && s.serials.allow(serial) && inWindow
+}
+
+func (s *selector) enter() error {
+	s.framed = true
+	s.kept++
+	return s.Sink.WriteRaw(s.begin)
+}
+
+func (s *selector) change(t record.Type, raw record.Raw) error {
+	if t == record.TypeRow || t == record.TypeSchema {
+		if err := s.survey(t, raw); err != nil {
+			return err
+		}
+	}
+	if s.verdict == dropAll {
+		return nil
+	}
+	if s.verdict == testEach {
+		keep, err := s.keepsChange(t, raw)
+		if err == nil && keep && !s.framed {
+			err = s.enter()
+		}
+		if err != nil || !keep {
+			return err
+		}
+	}
+	return s.Sink.WriteRaw(raw)
+}
+
+// survey notes the tables and columns of records, kept or not, for as long as a message may need them.
+func (s *selector) survey(t record.Type, raw record.Raw) error {
+	if s.kept == 0 || s.tables.pending() {
+		s.tables.allow(raw.Text("table"))
+	}
+	if t != record.TypeRow {
+		return nil
+	}
+	if s.rows++; !s.columns.pending() && !slices.ContainsFunc(s.where, func(c *condition) bool { return c.columns.pending() }) {
+		return nil
+	}
+	if !s.tables.allow(raw.Text("table")) {
+		return nil
+	}
+	if err := raw.Decode(&s.rec); err != nil {
+		return err
+	}
+	for _, image := range []record.Row{s.rec.Key, s.rec.Before, s.rec.After} {
+		for i := range image {
+			name := []byte(image[i].Name)
+			s.columns.allow(name)
+			for _, c := range s.where {
+				c.columns.allow(name)
+			}
+		}
+	}
+	return nil
+}
+
+func (s *selector) keepsChange(t record.Type, raw record.Raw) (bool, error) {
+	if !t.IsChange() {
+		return true, nil
+	}
+	if s.areas.any() && !s.areas.allow(raw.Text("area")) {
+		return s.invert, nil
+	}
+	switch t {
+	case record.TypeGap:
+		// The rows that it stands for may be on either side of any test of rows.
+		if s.invert {
+			return s.byChange(), nil
+		}
+		return s.allowsType(t) && len(s.pages) == 0 || slices.Contains(s.types, record.TypeRow) || slices.Contains(s.types, record.TypeSchema), nil
+	case record.TypePage:
+		if s.byRow() { // the pages would hold the rows that were dropped
+			return s.invert && string(s.begin.Text("kind")) == string(record.File), nil
+		}
+		return (s.allowsType(t) && s.pages.allow(raw.Number("page"))) != s.invert, nil
+	}
+	matches, err := s.changeMatches(t, raw)
+	return matches != s.invert, err
+}
+
+// changeMatches tests a row or schema record.
+func (s *selector) changeMatches(t record.Type, raw record.Raw) (bool, error) {
+	if !s.allowsType(t) || len(s.pages) > 0 || s.tables.any() && !s.tableMatches(t, raw) {
+		return false, nil
+	}
+	if op := raw.Text("op"); len(s.ops) > 0 && !slices.ContainsFunc(s.ops, func(o record.Op) bool { return string(o) == string(op) }) {
+		return false, nil
+	}
+	if !s.byValue() || t != record.TypeRow {
+		return !s.byValue(), nil
+	}
+	rec := &s.rec
+	if err := raw.Decode(rec); err != nil {
+		return false, err
+	}
+	if len(s.keys) > 0 && !slices.ContainsFunc(s.keys, func(k key) bool { return k.matches(rec.Key) }) {
+		s.noteKey(rec.Key)
+		return false, nil
+	}
+	if s.columns.any() && (rec.Op != record.Update || !slices.ContainsFunc(rec.Changed(), func(name string) bool { return s.columns.allow([]byte(name)) })) {
+		return false, nil
+	}
+	if len(s.where) == 0 {
+		return true, nil
+	}
+	if !s.decoded {
+		if err := s.begin.Decode(&s.frame); err != nil {
+			return false, err
+		}
+		s.decoded = true
+	}
+	for _, c := range s.where {
+		if holds, err := c.holds(&s.frame, rec); holds || err != nil {
+			return holds, err
+		}
+	}
+	return false, nil
+}
+
+func (s *selector) tableMatches(t record.Type, raw record.Raw) bool {
+	if object := string(raw.Text("object")); t == record.TypeRow || object == "index" || object == "trigger" {
+		return s.tables.allow(raw.Text("table"))
+	}
+	return slices.ContainsFunc([]string{"table", "name", "old_name"}, func(field string) bool {
+		name := raw.Text(field)
+		return name != nil && s.tables.allow(name)
+	})
+}
+
+// keepsEvent decides on a record that stands between transactions.
+func (s *selector) keepsEvent(t record.Type, raw record.Raw) bool {
+	if !s.selective() || !slices.Contains(allTypes, t) {
+		return true
+	}
+	matches := s.allowsType(t) && !s.byRow() && len(s.pages) == 0 && s.labelMatches(raw, raw.Serial())
+	if t == record.TypeRun { // its finish goes with its start
+		run := raw.Number("run")
+		if kept, started := s.runKept[run]; started {
+			matches = kept
+			delete(s.runKept, run)
+		} else if len(s.runKept) < namesKept && string(raw.Text("op")) == string(record.Start) {
+			s.runKept[run] = matches
+		}
+	}
+	if matches != s.invert && len(s.types) > 0 {
+		s.kept++
+	}
+	return matches != s.invert
+}
+
+func (s *selector) End(serial uint64, at time.Time) error {
+	if err := s.Sink.End(serial, at); err != nil {
+		return err
+	}
+	s.report()
+	return nil
+}
