@@ -70,7 +70,8 @@ func request(c *cli.Context) (r cat.Request, err error) {
 		return r, err
 	}
 	options, err := render.Parse(c)
-	if r.Open = options.To(os.Stdout); err != nil || !c.Bool("summary") {
+	r.Open = options.To(os.Stdout)
+	if err != nil || !c.Bool("summary") {
 		return r, err
 	}
 	if !c.IsSet("format") {

@@ -97,7 +97,8 @@ func (s site) session(path, shell string, args ...string) string {
 	cmd := exec.CommandContext(ctx, shell, args...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = s.dir, log, log, &syscall.SysProcAttr{Setpgid: true}
 	cmd.Env = []string{"PATH=" + path, "HOME=" + home, "TMPDIR=" + home, "USER=" + os.Getenv("USER"), "TZ=UTC"}
-	if err = cmd.Run(); cmd.Process != nil {
+	err = cmd.Run()
+	if cmd.Process != nil {
 		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) // mostly there is nothing left
 	}
 	output, _ := os.ReadFile(log.Name())

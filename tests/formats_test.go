@@ -166,7 +166,8 @@ func areaChecksum(file []byte) string {
 	const k = 0x9e3779b97f4a7c15
 	var n, sum uint64
 	for unit := range slices.Chunk(file, 512) {
-		if n++; len(bytes.Trim(unit, "\x00")) > 0 {
+		n++
+		if len(bytes.Trim(unit, "\x00")) > 0 {
 			high, low := bits.Mul64(xxh3.Hash(resize(unit, 512))^(n*k), k)
 			sum += high ^ low
 		}

@@ -57,10 +57,12 @@ func TestApplyIsAllOrNothingThroughPowerCuts(t *testing.T) {
 				s, status = cutApply(t, flags, at)
 				_, said, _ := s.try("applylog --resume " + flags)
 				got := s.sh("cd " + dir + " && " + showAreas)
-				if seen[got] = true; got != areasAsNew && (got != areasAsOld || status == 0) {
+				seen[got] = true
+				if got != areasAsNew && (got != areasAsOld || status == 0) {
 					t.Fatalf("cut at %d:\n%s\n%s", at, said, got)
 				}
-				if seen["completed"] = seen["completed"] || strings.Contains(said, "completed"); flags == "" {
+				seen["completed"] = seen["completed"] || strings.Contains(said, "completed")
+				if flags == "" {
 					s.want(fmt.Sprintf("ctlfile restart job # cut at %d", at), map[string]string{areasAsNew: "batch 1"}[got])
 				}
 			}

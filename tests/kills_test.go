@@ -48,7 +48,8 @@ func TestKillsUnderLoad(t *testing.T) {
 			for range rng.IntN(1 << rng.IntN(9)) {
 				clock.do(fmt.Sprintf("UPDATE customer SET balance = balance + 1 WHERE id = %d", 1+rng.IntN(300)))
 			}
-			if victim.kill(); victim.wait() < 0 {
+			victim.kill()
+			if victim.wait() < 0 {
 				killed++
 			} else if status := victim.wait(); status != 0 && status != 5 {
 				t.Fatalf("%s: exit status %d\n%s", line, status, &victim.stderr)
@@ -57,7 +58,8 @@ func TestKillsUnderLoad(t *testing.T) {
 				t.Fatalf("%s: panic\n%s", line, &victim.stderr)
 			}
 		}
-		if clock.close(); follower != nil {
+		clock.close()
+		if follower != nil {
 			follower.stop()
 		}
 		s.sh("applylog --resume; sqlite3 app.db 'PRAGMA wal_checkpoint' && auditw && ctlfile verify --deep")

@@ -71,7 +71,8 @@ func (s site) try(line string) (stdout, stderr string, status int) {
 	var out, errs bytes.Buffer
 	cmd := s.command(line)
 	cmd.Stdout, cmd.Stderr = &out, &errs
-	if err := cmd.Run(); cmd.ProcessState == nil {
+	err := cmd.Run()
+	if cmd.ProcessState == nil {
 		s.Fatal(err)
 	}
 	if strings.Contains(errs.String(), "goroutine ") {

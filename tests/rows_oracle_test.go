@@ -194,7 +194,8 @@ func (r *replica) take(rec *record.Record) error {
 		if rows == nil || !r.agrees(rec.Table, rows[key], before) || maps.Equal(before, after) {
 			return fmt.Errorf("%s of %q %.40q from %.40q to %.40q, but the row was %.40q", rec.Op, rec.Table, key, before, after, rows[key])
 		}
-		if rows[key] = after; after == nil {
+		rows[key] = after
+		if after == nil {
 			delete(rows, key)
 		}
 	}
@@ -206,14 +207,16 @@ func (r *replica) takeSchema(rec *record.Record) error {
 	if was := r.schema[rec.Object+" "+old]; was != rec.BeforeSQL {
 		return fmt.Errorf("%s of %q from %q, but it was %q", rec.Op, old, rec.BeforeSQL, was)
 	}
-	if delete(r.schema, rec.Object+" "+old); rec.Op != record.Drop {
+	delete(r.schema, rec.Object+" "+old)
+	if rec.Op != record.Drop {
 		r.schema[rec.Object+" "+rec.Name] = rec.AfterSQL
 	}
 	if rec.Object != "table" {
 		return nil
 	}
 	rows := r.rows[old]
-	if delete(r.rows, old); rec.Op == record.Drop && len(rows) > 0 {
+	delete(r.rows, old)
+	if rec.Op == record.Drop && len(rows) > 0 {
 		return fmt.Errorf("%q is dropped with %d rows that were not logged", old, len(rows))
 	} else if rec.Op == record.Drop {
 		return nil

@@ -151,7 +151,8 @@ func (h *randomDB) live(transactions int, wal bool) {
 		defer h.follow().stop()
 	}
 	for range transactions {
-		if h.run(h.transaction()); !wal {
+		h.run(h.transaction())
+		if !wal {
 			h.sh("auditw")
 		}
 	}

@@ -123,7 +123,8 @@ func (c *Control) adopt(data string) error {
 	}
 	for i := range next.Areas {
 		a := &next.Areas[i]
-		if a.Shadow.Serial = a.Added; c.Area(a.Name) != nil && c.Area(a.Name).Added == a.Added {
+		a.Shadow.Serial = a.Added
+		if c.Area(a.Name) != nil && c.Area(a.Name).Added == a.Added {
 			a.Shadow = c.Area(a.Name).Shadow
 		}
 	}

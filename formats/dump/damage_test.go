@@ -167,7 +167,8 @@ func TestLimitsAreCheckedFromTheLabelAlone(t *testing.T) {
 		{role: rolePages, dump: trail.ID{1}, index: 1, payload: 1 << 30},
 	} {
 		stored := make([]byte, labelSize)
-		if l.put(stored); l.index > 0 {
+		l.put(stored)
+		if l.index > 0 {
 			stored = slices.Concat(first, stored)
 		}
 		if _, _, err := read(stored, nil); !errors.Is(err, record.ErrDamaged) || !strings.Contains(err.Error(), "limit") {

@@ -56,7 +56,8 @@ func NewReader(in io.Reader) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.Header = h; h.ID != f.dump {
+	r.Header = h
+	if h.ID != f.dump {
 		return nil, &Damage{Reason: "the header belongs to another dump"}
 	}
 	return r, nil
@@ -64,7 +65,8 @@ func NewReader(in io.Reader) (*Reader, error) {
 
 func (r *Reader) fill(b []byte) (int, error) {
 	n, err := io.ReadFull(r.in, b)
-	if r.offset += int64(n); err == io.EOF || err == io.ErrUnexpectedEOF { //nolint:errorlint // a wrapped one is a failed transfer
+	r.offset += int64(n)
+	if err == io.EOF || err == io.ErrUnexpectedEOF { //nolint:errorlint // a wrapped one is a failed transfer
 		err = &Damage{Offset: r.offset, Reason: "the dump is cut short"}
 	}
 	return n, err

@@ -126,7 +126,8 @@ func (w *Writer) flush() error {
 
 func (w *Writer) closeFrame(r role) error {
 	w.frame.label = label{role: r, dump: w.header.ID, index: w.index}
-	if w.index++; r == rolePages {
+	w.index++
+	if r == rolePages {
 		w.frame.area = uint32(w.area)
 	}
 	w.queue.start(w.frame, w.compress)

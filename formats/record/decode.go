@@ -129,7 +129,8 @@ func (d *decoder) headerField() bool {
 		h.Filters = d.strings()
 	case "probe":
 		probe := d.value()
-		if h.Probe = probe.Int; probe.Class == Real {
+		h.Probe = probe.Int
+		if probe.Class == Real {
 			h.Probe = ExactProbe - 1
 		}
 	default:

@@ -173,7 +173,8 @@ func (p *jsonParser) entries(named bool, depth int) {
 	if named {
 		small, large = msgpcode.FixedMapLow, msgpcode.Map32
 	}
-	if out.b[start] = small | byte(n); n > uint32(msgpcode.FixedMapMask) {
+	out.b[start] = small | byte(n)
+	if n > uint32(msgpcode.FixedMapMask) {
 		out.b[start] = large
 		out.b = slices.Insert(out.b, start+1, binary.BigEndian.AppendUint32(nil, n)...)
 	}

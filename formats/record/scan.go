@@ -220,7 +220,8 @@ func (c *cursor) peek() family {
 // skip consumes a whole value and returns its encoding.
 func (c *cursor) skip() []byte {
 	if before, f := c.b, c.peek(); f != famInvalid && f < famArray {
-		if c.next(); c.err != nil {
+		c.next()
+		if c.err != nil {
 			return nil
 		}
 		return before[:len(before)-len(c.b)]

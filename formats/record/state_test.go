@@ -15,7 +15,8 @@ func specifiedSum(data []byte) (sum Sum) {
 	const k = 0x9e3779b97f4a7c15
 	n := uint64(0)
 	for unit := range slices.Chunk(data, 512) {
-		if n++; bytes.Count(unit, []byte{0}) == len(unit) {
+		n++
+		if bytes.Count(unit, []byte{0}) == len(unit) {
 			continue
 		}
 		padded := append(slices.Clone(unit), make([]byte, 512-len(unit))...)

@@ -105,7 +105,8 @@ func (f *File) ReadPage(number uint32, p *Page) error {
 // localLimits returns the largest payload that stays whole in the page, and the least that a larger one leaves there.
 func (p *Page) localLimits() (most, least int) {
 	usable := len(p.data)
-	if most = (usable-12)*64/255 - 23; p.Kind == TableLeaf {
+	most = (usable-12)*64/255 - 23
+	if p.Kind == TableLeaf {
 		most = usable - 35
 	}
 	return most, (usable-12)*32/255 - 23
@@ -160,7 +161,8 @@ func varint(b []byte) (v uint64, length int) {
 		if i == 8 {
 			return v<<8 | uint64(c), 9
 		}
-		if v = v<<7 | uint64(c&0x7f); c < 0x80 {
+		v = v<<7 | uint64(c&0x7f)
+		if c < 0x80 {
 			return v, i + 1
 		}
 	}

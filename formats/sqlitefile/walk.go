@@ -73,7 +73,8 @@ func (w *Walker) reach(page uint32, role Role) error {
 	if *word&bit != 0 {
 		return damagef(page, "it is used twice")
 	}
-	if *word |= bit; w.Reach != nil {
+	*word |= bit
+	if w.Reach != nil {
 		w.Reach(page, role)
 	}
 	return nil

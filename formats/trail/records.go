@@ -18,7 +18,8 @@ func (t *Trail) Chunks(since, until uint64, visit func(records []byte) error) er
 				return err
 			}
 		}
-		if first = false; h.PrevSerial > until || h.PrevSerial == until && h.Flags&StartsInside != 0 {
+		first = false
+		if h.PrevSerial > until || h.PrevSerial == until && h.Flags&StartsInside != 0 {
 			return Stop
 		}
 		if h.Flags&HasState != 0 {

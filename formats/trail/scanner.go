@@ -83,7 +83,8 @@ func (s *Scanner) skip() error {
 
 func (s *Scanner) readPayload() error {
 	err := s.read(s.unread)
-	if s.unread = 0; err == io.EOF { //nolint:errorlint // read returns it bare
+	s.unread = 0
+	if err == io.EOF { //nolint:errorlint // read returns it bare
 		return s.damage(true, "the segment ends inside block %d", s.header.Block)
 	}
 	return err

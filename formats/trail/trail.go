@@ -135,7 +135,8 @@ func (c *Cursor) Next() (*Header, error) {
 		if err := c.check(h); err != nil {
 			return nil, err
 		}
-		if c.last = *h; c.wanted == nil || c.wanted(h) {
+		c.last = *h
+		if c.wanted == nil || c.wanted(h) {
 			c.wanted = nil
 			return h, nil
 		}

@@ -139,7 +139,8 @@ func (j *job) notePositions(in *intent) error {
 	}
 	for name, spans := range in.Serials {
 		at := j.restored(name)
-		if at.Intent = ""; at.Partly == nil {
+		at.Intent = ""
+		if at.Partly == nil {
 			at.Partly = map[string]position.Spans{}
 		}
 		for _, span := range spans {

@@ -41,7 +41,8 @@ func (e *flatEditor) prepare() error {
 	var failed error
 	options := flatfile.Options{Undo: l.invert, OnConflict: l.policy,
 		Conflict: func(c *flatfile.Conflict) { failed = errors.Join(failed, e.conflict(c)) }}
-	if options.Applied = e.applied; l.history != nil {
+	options.Applied = e.applied
+	if l.history != nil {
 		options.Reused = e.reused
 	}
 	if err := l.scan(); err != nil {
@@ -166,7 +167,8 @@ func (e *flatEditor) commit() (bool, error) {
 func (e *flatEditor) unlock() {}
 
 func (e *flatEditor) close() {
-	if e.counts.Reset(); e.staged != nil {
+	e.counts.Reset()
+	if e.staged != nil {
 		e.staged.Discard()
 	}
 	e.staged = nil

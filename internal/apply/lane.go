@@ -52,7 +52,8 @@ type editor interface {
 func (j *job) newLane(spec control.Spec, part *script.Area) *lane {
 	l := &lane{Spec: spec, job: j, part: part, live: j.db != nil && j.restored(spec.Name) == nil,
 		backward: j.Undo != j.script.Descending, invert: j.Undo, policy: j.OnConflict}
-	if l.editor = (&flatEditor{lane: l}); spec.Kind == record.SQLite {
+	l.editor = (&flatEditor{lane: l})
+	if spec.Kind == record.SQLite {
 		l.editor = &sqliteEditor{lane: l}
 	}
 	return l

@@ -156,7 +156,8 @@ func (l *lane) survey(t *script.Transaction) error {
 	if err := l.checkBegin(begin); err != nil {
 		return err
 	}
-	if j.transactions++; j.own {
+	j.transactions++
+	if j.own {
 		l.serials = l.serials.With(record.Span{First: begin.Serial, Last: begin.Serial})
 	}
 	if begin.Run != 0 && (j.oldestRun == 0 || begin.Run < j.oldestRun) {
@@ -214,7 +215,8 @@ func (l *lane) surveyRecord(rec *record.Record) error {
 		}
 		return fault.Damagedf("%s is a SQLite database, so hand-written page records cannot be applied to it; nothing changed", l.Name)
 	case record.TypeRow, record.TypeSchema:
-		if l.changes++; l.history != nil && rec.Type == record.TypeRow {
+		l.changes++
+		if l.history != nil && rec.Type == record.TypeRow {
 			l.history.Watch(rec.Key)
 		}
 		return checkRecord(rec, l.job.script.Written, l.job.Undo)

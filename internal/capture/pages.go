@@ -41,7 +41,8 @@ func (p *pager) each(visit func(rec *record.Record, delta record.Sum) error) err
 			return err
 		}
 		p.rec.Type, p.rec.Page, p.rec.PageSize = record.TypePage, page+1, p.size
-		if delta := p.compare(off); len(p.rec.Runs) > 0 {
+		delta := p.compare(off)
+		if len(p.rec.Runs) > 0 {
 			if err := visit(&p.rec, delta); err != nil {
 				return err
 			}

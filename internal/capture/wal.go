@@ -146,7 +146,8 @@ func (a *Area) Finish() error {
 	if err := a.logQueue(); err != nil {
 		return err
 	}
-	if a.Stamp = since; since != "" {
+	a.Stamp = since
+	if since != "" {
 		a.Checked = began
 	}
 	return nil

@@ -81,7 +81,8 @@ func (p *Patcher) enqueue(rec *record.Record) error {
 		return fault.Damagedf("%s: %w; nothing changed", p.spec.Name, err)
 	}
 	b.want(from)
-	if b.want(to); rec.Place != nil {
+	b.want(to)
+	if rec.Place != nil {
 		if rec.Op == record.Insert || p.options.OnConflict == tally.Force {
 			b.want(rec.Place.Prev)
 		}
@@ -177,7 +178,8 @@ func (b *batch) find() error {
 			continue
 		}
 		n := &node{id: id, index: lines.Index, offset: lines.Offset, size: int64(len(lines.Raw)), twin: s.live}
-		if b.slots[id], b.found = (slot{live: n, room: s.room - 1}), append(b.found, n); named {
+		b.slots[id], b.found = (slot{live: n, room: s.room - 1}), append(b.found, n)
+		if named {
 			b.byIndex[n.index] = n
 		}
 	}
@@ -198,7 +200,8 @@ func (b *batch) lookUp(id table.ID, index int64) (best *node, several bool) {
 			*link = n.twin
 			continue
 		}
-		if seen, link = seen+1, &n.twin; best == nil || distance(n) < distance(best) {
+		seen, link = seen+1, &n.twin
+		if best == nil || distance(n) < distance(best) {
 			best = n
 		}
 	}
@@ -234,7 +237,8 @@ func (b *batch) insert(id table.ID, after *node) *node {
 	n := &node{id: id, twin: s.live}
 	s.live = n
 	b.slots[id] = s
-	if b.count++; after != nil {
+	b.count++
+	if after != nil {
 		n.sibling, after.child = after.child, n
 	}
 	return n
@@ -258,7 +262,8 @@ func (b *batch) place(id table.ID, at *record.Place) *node {
 		}
 	}
 	n := b.insert(id, after)
-	if b.last = n; at != nil {
+	b.last = n
+	if at != nil {
 		n.index, n.blank = at.Index, at.Blank
 	}
 	if after == nil && at != nil && !b.table.Numbered() {

@@ -209,7 +209,8 @@ func (c *change) plan() (next plan, err error) {
 	t := c.table
 	var model []byte
 	if c.Place != nil {
-		if t.Spells(c.Place.Before, c.Before); t.Spells(c.Place.After, c.After) { // either may show the encoding
+		t.Spells(c.Place.Before, c.Before)
+		if t.Spells(c.Place.After, c.After) { // either may show the encoding
 			model = c.Place.After
 		}
 	}
@@ -283,7 +284,8 @@ func (c *change) make(next plan) error {
 		}
 		return nil
 	case n == nil:
-		if n = c.place(next.id, c.Place); c.table.Numbered() {
+		n = c.place(next.id, c.Place)
+		if c.table.Numbered() {
 			n.index = c.count - 1
 		}
 	case n.id != next.id:

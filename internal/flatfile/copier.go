@@ -25,7 +25,8 @@ func (b *batch) write(out io.Writer) error {
 			b.orphans = b.orphans[1:]
 			continue
 		}
-		if left--; len(found) == 0 || found[0].index != c.lines.Index {
+		left--
+		if len(found) == 0 || found[0].index != c.lines.Index {
 			c.copyLine()
 			continue
 		}
@@ -56,7 +57,8 @@ type copier struct {
 }
 
 func (c *copier) copyLine() {
-	if c.out.Line(c.lines.Raw); !c.lines.Blank {
+	c.out.Line(c.lines.Raw)
+	if !c.lines.Blank {
 		c.written++
 	}
 	c.more, c.verbatim = c.lines.Next(), false
@@ -66,10 +68,12 @@ func (c *copier) copyLine() {
 func (c *copier) family(first *node) {
 	for stack := []*node{first}; len(stack) > 0 && c.err == nil; {
 		n := stack[len(stack)-1]
-		if stack = stack[:len(stack)-1]; n == nil {
+		stack = stack[:len(stack)-1]
+		if n == nil {
 			continue
 		}
-		if stack = append(stack, n.sibling, n.child); n.deleted {
+		stack = append(stack, n.sibling, n.child)
+		if n.deleted {
 			continue
 		}
 		for blank := n.blank; blank > 0 && c.more && c.lines.Blank; blank-- {

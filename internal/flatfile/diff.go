@@ -97,7 +97,8 @@ func (d *differ) list() error {
 		return nil //nolint:nilerr // it is left in the version
 	}
 	d.new.lines = d.new.table.Scan()
-	if d.new.advance(); d.old.err == nil {
+	d.new.advance()
+	if d.old.err == nil {
 		d.speltLike, d.old.lines = d.old.table.SpeltLike(d.new.table), d.old.table.Scan()
 		d.old.advance()
 	}
@@ -185,7 +186,8 @@ func (d *differ) emitChange(encoded []byte, emit func(*record.Record) error) (er
 	if home.table.Numbered() {
 		return emit(&rec) // the key and the images say everything
 	}
-	if place.Index, place.Blank = at.index, at.blank; at.index > 0 {
+	place.Index, place.Blank = at.index, at.blank
+	if at.index > 0 {
 		if place.Prev, err = home.prevKey(at); err != nil {
 			return err
 		}

@@ -33,7 +33,8 @@ type judge struct {
 func (j *judge) read(offset int64, n int) ([]byte, error) {
 	j.found = slices.Grow(j.found[:0], n)[:n]
 	have := max(0, min(int64(n), j.file.size()-offset))
-	if clear(j.found[have:]); !j.paged {
+	clear(j.found[have:])
+	if !j.paged {
 		j.found = j.found[:have]
 	}
 	return j.found, readAt(j.file, j.found[:have], offset)

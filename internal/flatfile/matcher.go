@@ -181,7 +181,8 @@ func (m *matcher) shifted(a, b span, size int64) (i, j int64, found bool) {
 		out, in := m.after.at(b.start+at, n), m.ahead.at(b.start+at+size, n)
 		for k := range out {
 			h = (h - uint64(out[k])*leaving + uint64(in[k])) * multiplier
-			if at++; m.index[h>>shift].hash == h {
+			at++
+			if m.index[h>>shift].hash == h {
 				try(at)
 				break // try has moved the window
 			}

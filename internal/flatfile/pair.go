@@ -73,7 +73,8 @@ func (d *differ) change(was, is spot) error {
 	const afterDeletes = 1 << 63
 	order := afterDeletes | uint64(is.offset)
 	if is.size == 0 {
-		if order = uint64(was.offset); d.old.table.Numbered() {
+		order = uint64(was.offset)
+		if d.old.table.Numbered() {
 			order = math.MaxInt64 - order // from the end, so that no delete renumbers a record
 		}
 	}
@@ -142,7 +143,8 @@ func (d *differ) pair() error {
 			olds.add(e.spot)
 			return waiting.push(b)
 		}
-		if news.add(e.spot); e.side == inBoth {
+		news.add(e.spot)
+		if e.side == inBoth {
 			olds.add(spot{offset: int64(e.hash), size: e.size})
 			return nil
 		}

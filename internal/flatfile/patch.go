@@ -79,7 +79,8 @@ func (p *Patcher) Add(rec *record.Record) error {
 		if p.spec.Kind == record.File {
 			return fault.Usagef("%s is a plain file, which has no rows; to change it by rows, add it with --kind csv, jsonl or fixed", p.spec.Name)
 		}
-		if tx.unplaced = tx.unplaced || rec.Place == nil; p.spec.Kind == record.CSV {
+		tx.unplaced = tx.unplaced || rec.Place == nil
+		if p.spec.Kind == record.CSV {
 			tx.columns.learn(rec, p.options.Undo)
 		}
 		return tx.rows.Add(0, rec)
@@ -88,7 +89,8 @@ func (p *Patcher) Add(rec *record.Record) error {
 	case record.TypeSchema:
 		return fault.Usagef("%s is not a SQLite database, so a schema record cannot be applied to it", p.spec.Name)
 	case record.TypeCommit:
-		if tx.to = cloneState(rec.New); p.options.Undo {
+		tx.to = cloneState(rec.New)
+		if p.options.Undo {
 			tx.from, tx.to = tx.to, tx.from
 		}
 		return p.commit()
@@ -163,7 +165,8 @@ func (p *Patcher) learnState() error {
 // diverge comes before any change that no checksum in the stream can vouch for.
 func (p *Patcher) diverge() error {
 	want, unproved := p.state, p.unproved
-	if p.state, p.unproved, p.diverged = nil, false, true; !unproved {
+	p.state, p.unproved, p.diverged = nil, false, true
+	if !unproved {
 		return nil
 	}
 	got, err := record.StateOf(p.file.reader())
@@ -189,7 +192,8 @@ func (p *Patcher) rewrite(write func(io.Writer) error) error {
 
 // conflict reports c, and says whether to make the change all the same.
 func (p *Patcher) conflict(c *Conflict) (force bool) {
-	if p.result.Conflicts.Add(c.Op); p.options.Conflict != nil {
+	p.result.Conflicts.Add(c.Op)
+	if p.options.Conflict != nil {
 		p.options.Conflict(c)
 	}
 	switch {
@@ -204,7 +208,8 @@ func (p *Patcher) conflict(c *Conflict) (force bool) {
 }
 
 func (p *Patcher) applied(rec *record.Record) error {
-	if p.result.Applied.Add(rec.Op); p.options.Applied == nil {
+	p.result.Applied.Add(rec.Op)
+	if p.options.Applied == nil {
 		return nil
 	}
 	return p.options.Applied(rec)

@@ -42,11 +42,13 @@ func (p *Patcher) eachHunk(visit func(*hunk) error) error {
 			if (rec.Page == 0) != p.tx.splice || h.offset < end || h.offset > limit-int64(len(h.from)) || limit > math.MaxInt64/2 {
 				return fault.Damagedf("%s: serial %d holds a page record that does not belong in it", p.spec.Name, p.tx.serial)
 			}
-			if end = h.offset + int64(len(h.from)); p.tx.clipped {
+			end = h.offset + int64(len(h.from))
+			if p.tx.clipped {
 				h.from, h.to = clip(h.from, p.tx.from.Size-h.offset), clip(h.to, p.tx.to.Size-h.offset)
 				h.offset = min(h.offset, p.tx.from.Size)
 			}
-			if h.findMargins(); n >= p.tx.shift.first {
+			h.findMargins()
+			if n >= p.tx.shift.first {
 				h.offset += p.tx.shift.by
 			}
 			if err := visit(&h); err != nil {
@@ -129,7 +131,8 @@ func (p *Patcher) applyBytes() error {
 	if j.reason != "" && !p.conflict(&Conflict{Serial: p.tx.serial, Op: record.Update, Reason: j.reason}) {
 		return nil
 	}
-	if p.result.Applied.Updates++; j.reason == "" {
+	p.result.Applied.Updates++
+	if j.reason == "" {
 		p.tx.shift = j.shift
 	}
 	return p.makeHunks()
@@ -143,7 +146,8 @@ func (p *Patcher) makeHunks() error {
 	}
 	err := p.eachHunk(func(h *hunk) error {
 		core, to := h.core(), h.to[h.lead:len(h.to)-h.trail]
-		if core.start = min(core.start, end); p.tx.paged() {
+		core.start = min(core.start, end)
+		if p.tx.paged() {
 			to = clip(to, end-core.start)
 		}
 		if err := next.keep(old, span{done, core.start}); err != nil {

@@ -40,7 +40,8 @@ func randomSpelling(rng *rand.Rand) spelling {
 	}
 	return spelling{spec, func(rows sheet) (text string) {
 		if spec.Kind == record.CSV {
-			if text = line([3]string{"id", "a", "b"}); title {
+			text = line([3]string{"id", "a", "b"})
+			if title {
 				text = "Prices" + end + end + text
 			}
 		}
@@ -93,7 +94,8 @@ func TestRowsAloneReplayAndUndoEveryByte(t *testing.T) {
 		slices.Reverse(history)
 		backward, err := tryPatch(s.spec, last, undo, limit, history...)
 		must(t, err)
-		if backward.expect(t, first); t.Failed() {
+		backward.expect(t, first)
+		if t.Failed() {
 			t.Fatalf("seed %d", seed)
 		}
 	}

@@ -128,8 +128,10 @@ func (c *cutter) pass(raw record.Raw) error {
 		if c.header.Follow && c.past(serial) {
 			return c.enough()
 		}
-		if passing = c.holds(serial, t == record.TypeBegin); t == record.TypeBegin {
-			if c.passing = passing; passing && serial >= c.last {
+		passing = c.holds(serial, t == record.TypeBegin)
+		if t == record.TypeBegin {
+			c.passing = passing
+			if passing && serial >= c.last {
 				c.last, c.lastTime = serial, append(c.lastTime[:0], raw.Text("time")...)
 			}
 		}
@@ -185,7 +187,8 @@ func (c *cutter) End(serial uint64, at time.Time) error {
 			return err
 		}
 	}
-	if c.header.Follow = false; c.sink == nil {
+	c.header.Follow = false
+	if c.sink == nil {
 		if err := c.start(); err != nil {
 			return err
 		}

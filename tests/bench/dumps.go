@@ -26,7 +26,8 @@ var litestreamFiles = []string{"lite.db", "lite.db-wal", "lite.db-shm", ".lite.d
 
 func (s *site) backUp(c contender) float64 {
 	defer s.remove(litestreamFiles...)
-	if s.remove(c.output); c.prepare != "" {
+	s.remove(c.output)
+	if c.prepare != "" {
 		s.timed(".", "%s", c.prepare)
 	}
 	return s.timed(c.output, "%s", c.backup)

@@ -95,7 +95,8 @@ func choose(names []string) ([]measurement, error) {
 	var known []string
 	var chosen []measurement
 	for _, m := range measurements {
-		if known = append(known, m.name); len(names) == 0 || slices.Contains(names, m.name) {
+		known = append(known, m.name)
+		if len(names) == 0 || slices.Contains(names, m.name) {
 			chosen = append(chosen, m)
 		}
 	}
@@ -111,7 +112,8 @@ func (b *bench) measure(chosen []measurement) (err error) {
 	defer func() {
 		if r := recover(); r != nil {
 			f, ok := r.(failure)
-			if err = f.error; !ok {
+			err = f.error
+			if !ok {
 				panic(r)
 			}
 		}

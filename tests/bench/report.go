@@ -61,7 +61,8 @@ func (b *bench) versions() {
 func (b *bench) reportPeaks() {
 	fmt.Println("\npeak memory, over everything above")
 	for _, program := range slices.Sorted(maps.Keys(b.peaks)) {
-		if p := b.peaks[program]; slices.Contains(tool.Names, program) {
+		p := b.peaks[program]
+		if slices.Contains(tool.Names, program) {
 			b.atMost(fmt.Sprintf("%.46s", p.line), float64(p.bytes)/1e6, 128, "MB")
 		} else if program != "shop" && program != "cp" && program != "cmp" {
 			note(program, "%s", megabytes(p.bytes))

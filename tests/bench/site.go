@@ -98,7 +98,8 @@ func (s *site) pipeline(out io.Writer, line string) {
 	var processes []*process
 	var ends []*os.File
 	for i, part := range strings.Split(line, " | ") {
-		if processes = append(processes, s.command(part)); i > 0 {
+		processes = append(processes, s.command(part))
+		if i > 0 {
 			r, w, err := os.Pipe()
 			check(err)
 			processes[i-1].Stdout, processes[i].Stdin, ends = w, r, append(ends, r, w)
@@ -139,7 +140,8 @@ func (s *site) run(format string, args ...any) []byte {
 // timed runs a pipeline, and returns the seconds until its output, a file or a tree, is on the disk.
 func (s *site) timed(output, format string, args ...any) float64 {
 	start := time.Now()
-	if s.run(format, args...); output != "" {
+	s.run(format, args...)
+	if output != "" {
 		s.eachFile(output, func(f *os.File) error { return f.Sync() })
 	}
 	return time.Since(start).Seconds()

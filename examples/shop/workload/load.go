@@ -35,7 +35,8 @@ func Load(path string, transactions int, seed uint64) (_ Report, err error) {
 		if err := app.run(sale); err != nil {
 			return Report{}, err
 		}
-		if took[i] = time.Since(began); i%200 != 0 {
+		took[i] = time.Since(began)
+		if i%200 != 0 {
 			continue
 		}
 		if info, err := os.Stat(path + "-wal"); err == nil {

@@ -38,10 +38,12 @@ func query(db *sqlite3.Conn, sql string, each func(row *sqlite3.Stmt) error) err
 		if err == nil {
 			err = stmt.Err()
 		}
-		if closed := stmt.Close(); err == nil {
+		closed := stmt.Close()
+		if err == nil {
 			err = closed
 		}
-		if sql = rest; err != nil {
+		sql = rest
+		if err != nil {
 			return err
 		}
 	}

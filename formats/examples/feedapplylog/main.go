@@ -14,7 +14,8 @@ import (
 )
 
 func main() {
-	if log.SetFlags(0); len(os.Args) < 2 {
+	log.SetFlags(0)
+	if len(os.Args) < 2 {
 		log.Fatal("usage: feedapplylog ORDER... | applylog")
 	}
 	// On failure no commit is written, so applylog refuses whatever it has been sent.

@@ -17,7 +17,8 @@ import (
 )
 
 func main() {
-	if log.SetFlags(0); len(os.Args) != 2 {
+	log.SetFlags(0)
+	if len(os.Args) != 2 {
 		log.Fatal("usage: readtrail ROOT")
 	}
 	if err := printRows(filepath.Join(os.Args[1], control.Dir)); err != nil {

@@ -70,12 +70,14 @@ func (h *healer) checkArchives() error {
 			}
 			cursor.Close()
 		}
-		if errs = append(errs, err); err == nil {
+		errs = append(errs, err)
+		if err == nil {
 			usable = append(usable, r)
 		}
 	}
 	err := errors.Join(errs...)
-	if h.archives = usable; len(usable) == 0 {
+	h.archives = usable
+	if len(usable) == 0 {
 		return err
 	} else if err != nil {
 		say.Warn("%v", err)
@@ -99,7 +101,8 @@ func (h *healer) mend(path string, cause error, replace func(*archive.Reader, *d
 			reasons = append(reasons, fmt.Sprintf("not healed from %s: %v", r.Location, err))
 			continue
 		}
-		if h.mended++; h.dryRun {
+		h.mended++
+		if h.dryRun {
 			say.Info("%v; it can be healed from %s", cause, r.Location)
 		} else {
 			say.Info("%v; healed from %s", cause, r.Location)

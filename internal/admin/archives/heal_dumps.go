@@ -26,7 +26,8 @@ func (h *healer) dumps(start uint64) error {
 	for _, e := range local {
 		bar := say.Progress("checking", e.Size)
 		err := e.Verify(bar)
-		if bar.Done(); catalogue.IsDamage(err) {
+		bar.Done()
+		if catalogue.IsDamage(err) {
 			h.mendDump(e.Name, err)
 		} else if err != nil {
 			return err

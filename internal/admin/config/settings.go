@@ -51,7 +51,8 @@ func settingsOf(s *control.Settings) []setting {
 		{"keep-for", "how far back a bare ctlfile prune keeps recovery possible",
 			func() string { return orNone(s.KeepFor != 0, duration.Format(s.KeepFor)) },
 			func(text string) (err error) {
-				if s.KeepFor = 0; text != none {
+				s.KeepFor = 0
+				if text != none {
 					s.KeepFor, err = duration.ParseRetention(text)
 				}
 				return err

@@ -154,7 +154,8 @@ func (in *inspection) pointerMap(f *sqlitefile.File, number uint32, data []byte)
 func (in *inspection) hex(data []byte) {
 	const line = 16
 	shown := (len(bytes.TrimRight(data, "\x00")) + line - 1) / line * line
-	if in.printf("%s", hex.Dump(data[:shown])); shown < len(data) {
+	in.printf("%s", hex.Dump(data[:shown]))
+	if shown < len(data) {
 		in.printf("%08x  zeros to the end\n", shown)
 	}
 }

@@ -125,7 +125,8 @@ func (in *inspection) table(lines [][]string, left int) {
 	}
 	for _, line := range lines {
 		for i, text := range line {
-			if line[i] = fmt.Sprintf("%*s", widths[i], text); i < left {
+			line[i] = fmt.Sprintf("%*s", widths[i], text)
+			if i < left {
 				line[i] = render.Pad(text, widths[i])
 			}
 		}

@@ -156,7 +156,8 @@ func (w *world) rebuilds(s spot) bool {
 		return false
 	}
 	got, err := os.ReadFile(w.scratch.Name())
-	if w.must(err); !bytes.Equal(got, s.at(s.serial)) {
+	w.must(err)
+	if !bytes.Equal(got, s.at(s.serial)) {
 		w.Fatalf("%s has the wrong bytes at serial %d", s.name, s.serial)
 	}
 	return true
@@ -245,7 +246,8 @@ func TestKeptPointsSurvive(t *testing.T) {
 			h, err := verify.Load(w.db)
 			w.must(err)
 			start, err := h.Trail.Start()
-			if w.must(err); len(h.Dumps) != 1 || start.PrevSerial+1 < w.head {
+			w.must(err)
+			if len(h.Dumps) != 1 || start.PrevSerial+1 < w.head {
 				t.Fatalf("%d dumps, and the trail from serial %d to %d, outlast a prune to one dump", len(h.Dumps), start.PrevSerial, w.head)
 			}
 		})

@@ -85,7 +85,8 @@ func await(db *store.DB, deadline time.Time) (*hold, error) {
 		if err == nil {
 			return h, nil
 		}
-		if h.release(); fault.StatusOf(err) != fault.Busy {
+		h.release()
+		if fault.StatusOf(err) != fault.Busy {
 			return nil, err
 		} else if time.Now().After(deadline) {
 			return nil, fmt.Errorf("%w\nthe command was not run; try again, or raise --timeout", err)

@@ -68,7 +68,8 @@ func logOnce(s *writer.Session, o Options, before *control.Control) (err error) 
 	if err != nil {
 		return err
 	}
-	if report(before, after); o.Mark != "" {
+	report(before, after)
+	if o.Mark != "" {
 		say.Info("serial %d is marked %s", after.Head.Serial, o.Mark)
 	}
 	return nil

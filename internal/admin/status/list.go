@@ -92,7 +92,8 @@ func dumps(src store.Source) ([]Dump, error) {
 	}
 	var list []Dump
 	for _, e := range entries {
-		if list = append(list, dumpOf(e)); e.Err != nil {
+		list = append(list, dumpOf(e))
+		if e.Err != nil {
 			say.Warn("%v; run ctlfile verify", e.Err)
 		}
 	}

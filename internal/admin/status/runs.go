@@ -114,7 +114,8 @@ func (r *Run) trace(t *trail.Trail, undone position.Spans) error {
 		}
 		return nil
 	})
-	if r.Undone = *r.Until > r.Since && !standing && err == nil; standing || err != nil {
+	r.Undone = *r.Until > r.Since && !standing && err == nil
+	if standing || err != nil {
 		// With its start named, the command fails, and does not undo a part, once some of the run is pruned.
 		r.Undo = fmt.Sprintf("auditcat --since run:%d:start | auditfilter --run %[1]d | applylog --undo", r.Run)
 	}

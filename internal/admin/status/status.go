@@ -144,7 +144,8 @@ func (r *Report) Check() error {
 func (r *Report) lookAtDumps(h catalogue.History) {
 	for _, e := range h.Dumps {
 		r.Dumps.Count, r.Dumps.Bytes = r.Dumps.Count+1, r.Dumps.Bytes+e.Size
-		if r.failDamaged(e.Err); e.Err == nil {
+		r.failDamaged(e.Err)
+		if e.Err == nil {
 			r.LastDump = new(dumpOf(e))
 		}
 	}
@@ -207,7 +208,8 @@ func (r *Report) lookAtTrail(h catalogue.History, since uint64, thorough bool) {
 	} else if err == nil {
 		err = h.Trail.At(h.Control.Head.Block).Each(func(*trail.Cursor, *trail.Header) error { return nil })
 	}
-	if r.failDamaged(err); err != nil {
+	r.failDamaged(err)
+	if err != nil {
 		return
 	}
 	var lacking []string
@@ -256,7 +258,8 @@ func (r *Report) lookAtWork(db *store.DB, h catalogue.History) {
 		if run.State == Open && run.Since < start.PrevSerial {
 			continue // it was pruned
 		}
-		if r.OpenRuns = append(r.OpenRuns, run); run.State == Open {
+		r.OpenRuns = append(r.OpenRuns, run)
+		if run.State == Open {
 			r.Warnings = append(r.Warnings, fmt.Sprintf("run %d by %s was left open by a crash; see ctlfile list runs", run.Run, say.Word(run.User)))
 		}
 	}

@@ -18,7 +18,8 @@ func writeTable(out io.Writer, rows [][]string) error {
 	var widths []int
 	for _, row := range rows {
 		for i := range row {
-			if row[i] = say.Escape(row[i]); i == len(widths) {
+			row[i] = say.Escape(row[i])
+			if i == len(widths) {
 				widths = append(widths, 0)
 			}
 			widths[i] = render.Widen(widths[i], row[i])

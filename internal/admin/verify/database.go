@@ -97,7 +97,8 @@ func foreignKeys(conn *sqlite3.Conn, name string) (orphans []string, err error) 
 		var found []string
 		found, err = column(conn, `SELECT format('table %s: %d %s to no row of %s', "table", count(*), iif(count(*) = 1, 'row refers', 'rows refer'), parent)
 			FROM pragma_foreign_key_check(?) GROUP BY parent`, tables[i])
-		if orphans = append(orphans, found...); needsApplication(err) {
+		orphans = append(orphans, found...)
+		if needsApplication(err) {
 			say.Warn("%s: the foreign keys of %s cannot be checked: %v", name, tables[i], err)
 			err = nil
 		}

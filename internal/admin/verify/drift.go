@@ -131,7 +131,8 @@ func buffered(r *io.SectionReader) io.Reader {
 
 func readPadded(in io.Reader, page []byte) error {
 	n, err := io.ReadFull(in, page)
-	if clear(page[n:]); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+	clear(page[n:])
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return nil
 	}
 	return err

@@ -38,7 +38,8 @@ func (c *checker) walk(since uint64) ([]record.Span, error) {
 	cursor := t.Seek(func(h *trail.Header) bool { return h.Serial >= since && h.Block >= t.First })
 	for next := 0; ; next++ {
 		err := w.read(cursor)
-		if cursor.Close(); err == nil {
+		cursor.Close()
+		if err == nil {
 			w.checkHead()
 			return w.stretches, nil
 		} else if err := c.trailDamage(err); err != nil {

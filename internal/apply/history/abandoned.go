@@ -27,7 +27,8 @@ func Abandoned(db *store.DB, names ...string) []record.Span {
 	since, areas := uint64(math.MaxUint64), map[string]*position.Area{}
 	for _, name := range names {
 		if a := f.Area(name); a != nil {
-			if areas[name], since = a, min(since, a.Serial); len(a.Undone) > 0 {
+			areas[name], since = a, min(since, a.Serial)
+			if len(a.Undone) > 0 {
 				since = min(since, a.Undone[0].First-1)
 			}
 		}

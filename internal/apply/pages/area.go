@@ -66,7 +66,8 @@ func (a *area) checkSkipped(at uint64) error {
 
 // openBase opens the file for reading. One that is yet to be made reads as empty.
 func (a *area) openBase() (err error) {
-	if a.base = strings.NewReader(""); a.fresh {
+	a.base = strings.NewReader("")
+	if a.fresh {
 		return nil
 	}
 	if a.reader, err = os.Open(a.path); errors.Is(err, fs.ErrNotExist) {

@@ -32,7 +32,8 @@ func (s *session) enlist(a *area) error {
 	}
 	if s.batch == nil {
 		b := &batch{}
-		if b.log = NewRedoLog(&b.spool); !s.DryRun {
+		b.log = NewRedoLog(&b.spool)
+		if !s.DryRun {
 			var err error
 			if b.file, err = disk.Create(logPath(s.Dir)); err != nil {
 				return err
@@ -48,7 +49,8 @@ func (s *session) enlist(a *area) error {
 // discard drops the batch.
 func (s *session) discard() {
 	b := s.batch
-	if s.batch = nil; b == nil {
+	s.batch = nil
+	if b == nil {
 		return
 	}
 	for _, a := range b.areas {
@@ -169,7 +171,8 @@ func fulfil(f *position.File, dir string, areas []*area) error {
 		if err != nil {
 			return err
 		}
-		if a.Access, a.Pending, a.fresh = disk.AccessOf(info), "", false; a.Size > alwaysRead {
+		a.Access, a.Pending, a.fresh = disk.AccessOf(info), "", false
+		if a.Size > alwaysRead {
 			a.Stamp = disk.SettledStamp(info)
 		}
 		f.Put(a.Area)

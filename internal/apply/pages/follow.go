@@ -73,7 +73,8 @@ func (b *standby) commit() error {
 	if busy && !b.waiting {
 		say.Info("%s is in use; the standby goes on once it is closed", b.session.Dir)
 	}
-	if b.waiting = busy; busy {
+	b.waiting = busy
+	if busy {
 		return nil
 	}
 	b.stopped = err != nil

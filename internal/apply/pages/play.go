@@ -109,7 +109,8 @@ func (s *session) areaOf(begin *record.Record) (*area, error) {
 
 func (s *session) playCommit(commit *record.Record) error {
 	a := s.current
-	if s.current = nil; a == nil {
+	s.current = nil
+	if a == nil {
 		return nil
 	}
 	const maxFileSize = 16 << 40
@@ -127,7 +128,8 @@ func (s *session) playCommit(commit *record.Record) error {
 		return a.diverged(s.begin.Serial)
 	}
 	s.totals.Transactions++
-	if a.reached = *commit.New; s.Undo {
+	a.reached = *commit.New
+	if s.Undo {
 		a.reached, a.removed = *s.begin.Old, s.begin.Op == record.Add
 	}
 	if a.player != nil {

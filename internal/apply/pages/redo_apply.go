@@ -35,7 +35,8 @@ type stretch struct{ from, to int }
 func (s *blockSet) stretches(gap int) []stretch {
 	var list []stretch
 	for block := range windowSize / blockSize {
-		if at := block * blockSize; !s.has(block) {
+		at := block * blockSize
+		if !s.has(block) {
 			continue
 		} else if n := len(list); n > 0 && at-list[n-1].to <= gap*blockSize {
 			list[n-1].to = at + blockSize

@@ -34,7 +34,8 @@ func TestEditsGiveWhatWritesWould(t *testing.T) {
 		}
 		offset := rng.IntN(size - n)
 		var data []byte
-		if clear(want[offset : offset+n]); rng.IntN(4) > 0 {
+		clear(want[offset : offset+n])
+		if rng.IntN(4) > 0 {
 			data = want[offset : offset+n]
 			_, _ = source.Read(data)
 		}

@@ -52,7 +52,8 @@ func (a *Area) eachIn(from, to int64, backward bool, visit func(*Transaction) er
 			return nil
 		}
 		var err error
-		if t.start, t.end = min(opened, at), max(opened, at); concerned {
+		t.start, t.end = min(opened, at), max(opened, at)
+		if concerned {
 			if err = begin.Decode(&t.Begin); err == nil {
 				err = visit(t)
 			}

@@ -193,7 +193,8 @@ func (e *Engine) transaction(t *Transaction) error {
 		return err
 	}
 	err := t.Each(func(rec *record.Record) error {
-		if e.n++; rec.Type == record.TypeRow {
+		e.n++
+		if rec.Type == record.TypeRow {
 			return e.row(rec)
 		}
 		if rec.Type == record.TypePage {

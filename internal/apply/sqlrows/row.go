@@ -65,7 +65,8 @@ func (e *Engine) noTable(rec *record.Record, name string) error {
 // proceed reports a change's problems, if it has any, and says whether to go on with it.
 func (e *Engine) proceed(c *change, more ...problem) (bool, error) {
 	problems := append(c.problems, more...)
-	if c.problems = nil; len(problems) == 0 {
+	c.problems = nil
+	if len(problems) == 0 {
 		return true, nil
 	}
 	counted := e.Tally.Conflicts

@@ -100,7 +100,8 @@ func TestLocks(t *testing.T) {
 		check(t, err)
 		for _, second := range []LockMode{Shared, Exclusive} {
 			lock, err := TakeLock(path, second, 0)
-			if lock.Release(); errors.Is(err, ErrLocked) != (first == Exclusive || second == Exclusive) {
+			lock.Release()
+			if errors.Is(err, ErrLocked) != (first == Exclusive || second == Exclusive) {
 				t.Errorf("mode %d after %d: %v", second, first, err)
 			}
 		}
@@ -108,7 +109,8 @@ func TestLocks(t *testing.T) {
 			t.Errorf("Held is wrong under mode %d", first)
 		}
 		held.Release()
-		if held.Release(); Held(path) {
+		held.Release()
+		if Held(path) {
 			t.Error("it is held after Release")
 		}
 	}

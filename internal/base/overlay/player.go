@@ -68,7 +68,8 @@ func (p *Player) begin(rec *record.Record, undo bool) (err error) {
 		return fault.Damagedf("%s: serial %d has no checksums, so it cannot be applied by pages; use --rows", rec.Area, rec.Serial)
 	}
 	if rec.Op == record.Add && !undo {
-		if p.State = (record.State{}); p.image.Size() > 0 {
+		p.State = (record.State{})
+		if p.image.Size() > 0 {
 			err = p.image.Truncate(0)
 		}
 	}

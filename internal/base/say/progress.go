@@ -38,7 +38,8 @@ func (b *Bar) Add(n int64) {
 	if b == nil {
 		return
 	}
-	if b.done += n; b.total > 0 {
+	b.done += n
+	if b.total > 0 {
 		b.done = min(b.done, b.total)
 	}
 	if b.shown == nil {

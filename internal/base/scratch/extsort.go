@@ -39,7 +39,8 @@ type ref struct {
 
 // Reset empties the sorter and frees its scratch space. It keeps the memory of a sort that needed none.
 func (s *Sorter) Reset() {
-	if s.data, s.refs = s.data[:0], s.refs[:0]; len(s.ends) > 0 {
+	s.data, s.refs = s.data[:0], s.refs[:0]
+	if len(s.ends) > 0 {
 		s.spill.Reset()
 		*s = Sorter{Dir: s.Dir, Limit: s.Limit}
 	}

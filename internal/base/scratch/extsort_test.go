@@ -22,7 +22,8 @@ func TestSortsInMemoryAndAcrossRuns(t *testing.T) {
 			}
 		}
 		err := s.Drain(func(entry []byte) error { got = append(got, string(entry)); return nil })
-		if slices.Sort(want); err != nil || !slices.Equal(got, want) {
+		slices.Sort(want)
+		if err != nil || !slices.Equal(got, want) {
 			t.Errorf("limit %d: not sorted, or %v", limit, err)
 		}
 		if err := s.Drain(func([]byte) error { return errors.New("an entry is left") }); err != nil {

@@ -45,7 +45,8 @@ func (s *Spool) Write(p []byte) (int, error) {
 		if err := s.spill(s.tail); err != nil {
 			return 0, err
 		}
-		if s.tail = s.tail[:0]; len(p) > limit {
+		s.tail = s.tail[:0]
+		if len(p) > limit {
 			if err := s.spill(p); err != nil {
 				return 0, err
 			}

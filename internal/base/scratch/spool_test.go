@@ -38,7 +38,8 @@ func TestASpoolReadsBackAtAnySize(t *testing.T) {
 	if left, _ := os.ReadDir(s.Dir); len(left) > 0 {
 		t.Errorf("a kill would leave %v", left)
 	}
-	if s.Reset(); s.Size() != 0 {
+	s.Reset()
+	if s.Size() != 0 {
 		t.Errorf("%d bytes outlive Reset", s.Size())
 	}
 }

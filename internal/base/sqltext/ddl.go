@@ -82,7 +82,8 @@ func Parts(sql string) (parts []Part, options string) {
 				start, end := list[first].start, list[i-1].end
 				parts = append(parts, Part{Name: list[first].text, Text: sql[start:end], start: start, end: end})
 			}
-			if first = i + 1; t.is(")") {
+			first = i + 1
+			if t.is(")") {
 				return parts, sql[t.end:]
 			}
 		} else if t.is("(") {

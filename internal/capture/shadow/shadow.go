@@ -99,7 +99,8 @@ func Open(db *store.DB, area *control.Area) (*Shadow, error) {
 
 func (s *Shadow) catchUp(area *control.Area) error {
 	trusted := disk.Stamp(s.left) == area.Shadow.Stamp
-	if s.unsynced = !trusted; !trusted {
+	s.unsynced = !trusted
+	if !trusted {
 		if err := prove(s.Reader(), area); !errors.Is(err, record.ErrDamaged) {
 			return err
 		}

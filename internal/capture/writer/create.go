@@ -27,7 +27,8 @@ func Locate(root, storeDir string) (*store.DB, error) {
 		return nil, err
 	}
 	db := &store.DB{Root: root}
-	if db.Store = db.Path(); storeDir != "" {
+	db.Store = db.Path()
+	if storeDir != "" {
 		if err := disk.MkdirAll(storeDir); err != nil {
 			return nil, err
 		}
@@ -113,7 +114,8 @@ func moveInto(db *store.DB, c *control.Control) (*writer, error) {
 	if err != nil {
 		return nil, fault.IfLocked(err, "another Afterlook command is at work in %s; stop it, or try again when it has finished", db.Root)
 	}
-	if c.Store = ""; db.Store != db.Path() {
+	c.Store = ""
+	if db.Store != db.Path() {
 		c.Store = db.Store
 	}
 	if c.Home, err = db.Home(); err != nil {
@@ -146,7 +148,8 @@ func Revive(root, storeDir string, c *control.Control) (*store.DB, error) {
 	}
 	for i := range c.Areas {
 		a := &c.Areas[i]
-		if a.Stamp, a.Shadow = "", (control.Shadow{}); a.Status == control.Up {
+		a.Stamp, a.Shadow = "", (control.Shadow{})
+		if a.Status == control.Up {
 			a.Status = control.Recovering
 		}
 	}

@@ -32,7 +32,8 @@ func (s *Session) Follow(ctx context.Context) error {
 	if err := s.tryRole(); err != nil {
 		return err
 	}
-	if s.attend(ctx, lock.Orphaned); lock.Orphaned() {
+	s.attend(ctx, lock.Orphaned)
+	if lock.Orphaned() {
 		s.resign()
 		s.err, s.used = nil, false // nothing more can be done at this path
 		return homeless(s.db)
@@ -59,13 +60,15 @@ func (s *Session) attend(ctx context.Context, giveUp func() bool) {
 			case <-ctx.Done():
 				return
 			case <-s.role.done:
-				if err, s.role = s.role.end(), nil; time.Since(began) > time.Minute {
+				err, s.role = s.role.end(), nil
+				if time.Since(began) > time.Minute {
 					said = ""
 				}
 			}
 		}
 		if err != nil && !giveUp() {
-			if pause = retryInterval; cause(err) != said {
+			pause = retryInterval
+			if cause(err) != said {
 				say.Warn("%v\ncapture has paused, and resumes by itself once that is put right; commits until then are logged as one", err)
 			}
 			said = cause(err)

@@ -45,7 +45,8 @@ func (w *writer) label(a *capture.Area, begin *record.Record) {
 		begin.Attribution = record.ByContext
 		return
 	}
-	if begin.Attribution = record.Unknown; len(w.runs) == 0 {
+	begin.Attribution = record.Unknown
+	if len(w.runs) == 0 {
 		return
 	}
 	w.scan(false)

@@ -71,7 +71,8 @@ type answer struct {
 }
 
 func (a *answer) fail(err error) {
-	if a.err = err; err != nil {
+	a.err = err
+	if err != nil {
 		a.Error, a.Status = err.Error(), fault.StatusOf(err)
 	}
 }

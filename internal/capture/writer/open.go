@@ -50,7 +50,8 @@ func (w *writer) recover(c *control.Control) error {
 	}
 	w.setControl(c)
 	w.tail = newTail(w.db.TrailDir(), c.Database, c.Head)
-	if w.unsaved = w.unsaved || unreadable != nil; last == "" {
+	w.unsaved = w.unsaved || unreadable != nil
+	if last == "" {
 		err = w.rotate()
 	} else {
 		w.tail.file, err = disk.Open(last)
@@ -111,7 +112,8 @@ func (w *writer) findEnd(c *control.Control, t *trail.Trail, trusted bool) (stri
 		case s.First > c.Head.Block:
 			err = w.cut(s, 0, keep)
 		case s.Name == segment && damage == nil:
-			if err = w.cut(s, size, keep); s.Last == 0 {
+			err = w.cut(s, size, keep)
+			if s.Last == 0 {
 				appendTo, c.Tail = segment, size
 			}
 		}

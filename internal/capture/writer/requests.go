@@ -112,7 +112,8 @@ func (s *Session) Committed(area string) {
 // Settle logs the committed changes under the label given to Expect, and lets capture go on.
 func (s *Session) Settle() (*control.Control, error) {
 	q := s.expected
-	if s.expected = (request{}); q.Verb == "" {
+	s.expected = (request{})
+	if q.Verb == "" {
 		return s.db.Control()
 	}
 	return s.control(q)

@@ -110,7 +110,8 @@ func (f *follower) look() {
 			f.recovered(a)
 		}
 	}
-	if f.scan(false); watching && f.following == nil && f.Flush() == nil {
+	f.scan(false)
+	if watching && f.following == nil && f.Flush() == nil {
 		f.announce()
 	}
 }

@@ -263,7 +263,8 @@ func (w *writer) edit(e Edit) error {
 	}
 	c.FirstBlock = max(c.FirstBlock, e.FirstBlock)
 	if e.Owner != "" && e.Owner != c.Owner {
-		if c.Owner = e.Owner; c.Store != "" {
+		c.Owner = e.Owner
+		if c.Store != "" {
 			if err := disk.WriteFile(w.db.OwnerFile(), []byte(c.Owner)); err != nil {
 				return w.fail(err)
 			}

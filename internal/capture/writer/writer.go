@@ -101,7 +101,8 @@ func (w *writer) prepare() error {
 	if w.broken == nil && w.tail.size >= w.control.Settings.SegmentSize {
 		_ = w.rotate()
 	}
-	if w.wrote = time.Now(); w.waiting.IsZero() {
+	w.wrote = time.Now()
+	if w.waiting.IsZero() {
 		w.waiting = w.wrote
 	}
 	return w.broken
@@ -243,7 +244,8 @@ func (w *writer) save(settle, forDump bool) error {
 	if err := w.fail(saveControl(w.db, w.controlNow())); err != nil {
 		return err
 	}
-	if w.unsaved = false; grew && w.flushed != nil {
+	w.unsaved = false
+	if grew && w.flushed != nil {
 		w.flushed()
 	}
 	return nil

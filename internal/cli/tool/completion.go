@@ -39,7 +39,8 @@ func bashCompletion(pages []page) string {
 		paths = append(paths, say.Word(path))
 		var flags []string
 		for _, o := range p.options {
-			if flags = append(flags, o.names...); o.value != "" {
+			flags = append(flags, o.names...)
+			if o.value != "" {
 				fmt.Fprintf(&values, "\t'%s %s') words='%s' ;;\n", path, strings.Join(o.names, "'|'"+path+" "), strings.Join(o.choices, " "))
 			}
 		}

@@ -95,7 +95,8 @@ func optionOf(flag cli.Flag) (o option) {
 	if !ok {
 		return o
 	}
-	if o.usage = strings.ReplaceAll(spec.GetUsage(), "`", ""); !spec.TakesValue() {
+	o.usage = strings.ReplaceAll(spec.GetUsage(), "`", "")
+	if !spec.TakesValue() {
 		return o
 	}
 	o.value = "VALUE"

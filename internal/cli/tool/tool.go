@@ -141,7 +141,8 @@ func prepareCommand(cmd *cli.Command) {
 		if c.IsSet("root") && c.String("root") == "" {
 			return fault.Usagef("-C is empty; name the database's root")
 		}
-		if say.Quiet = say.Quiet || c.Bool("quiet"); own != nil {
+		say.Quiet = say.Quiet || c.Bool("quiet")
+		if own != nil {
 			return own(c)
 		}
 		return nil

@@ -59,7 +59,8 @@ func readChanges(db *store.DB, c *control.Control, h *dump.Header) (map[string]*
 	if len(w.trackers) == 0 {
 		return changed, nil
 	}
-	if err := t.Read(w.since, h.Serial, w.take); w.failed != nil {
+	err = t.Read(w.since, h.Serial, w.take)
+	if w.failed != nil {
 		return nil, w.failed
 	} else if err != nil {
 		say.WarnOnce("the trail cannot tell what changed since the last dump: %v; run ctlfile verify", err)
@@ -188,7 +189,8 @@ func (tr *tracker) prove(db *store.DB, diff *overlay.Image) (*changes, error) {
 	}
 	if tr.spliced { // bytes have moved, so only the whole file can be proved
 		state, err := record.StateOf(io.NewSectionReader(f, 0, f.size))
-		if sum = state.Sum; err != nil {
+		sum = state.Sum
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -126,7 +126,8 @@ func (d *destination) write(h *dump.Header, fill func(io.Writer) error) (where s
 
 func (d *destination) writeStream(fill func(io.Writer) error) (where string, size int64, err error) {
 	file := os.Stdout
-	if where, d.spent = "standard output", true; d.name != "" {
+	where, d.spent = "standard output", true
+	if d.name != "" {
 		if file, err = os.OpenFile(d.name, os.O_WRONLY, 0); err != nil {
 			return "", 0, err
 		}

@@ -218,7 +218,9 @@ func (j *job) rebuilt() (*os.File, error) {
 	state, err := materialize.Area(j.From, j.area.Name, j.area.Serial, scratch)
 	if err == nil && state == j.area.State {
 		return scratch, nil
-	} else if _ = scratch.Close(); err == nil {
+	}
+	_ = scratch.Close()
+	if err == nil {
 		return nil, fault.Damagedf("these dumps and this trail do not give %s as it was at serial %d; "+
 			"if they are an archive's, it is behind or is another database's", j.area.Name, j.area.Serial)
 	}

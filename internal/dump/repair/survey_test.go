@@ -103,7 +103,8 @@ func TestNoCommitIsTakenForDamage(t *testing.T) {
 				continue
 			}
 			live := slices.Clone(committed)
-			if clear(pageOf(live, n)); surveyOf(t, section(live), logged).onlyDamage() {
+			clear(pageOf(live, n))
+			if surveyOf(t, section(live), logged).onlyDamage() {
 				t.Errorf("%s, with page %d lost: taken for damage", sql, n)
 			}
 		}

@@ -69,7 +69,8 @@ func (s *Selection) needed(db *store.DB, c *control.Control, force bool) (parts 
 		if err != nil {
 			return nil, err
 		}
-		if p.entry.Kind = a.Kind; named || !exists(path) || force && a.Status == control.Recovering {
+		p.entry.Kind = a.Kind
+		if named || !exists(path) || force && a.Status == control.Recovering {
 			parts = append(parts, p)
 		}
 	}
@@ -133,7 +134,8 @@ func (t *site) stopCapture(db *store.DB, session *writer.Session) error {
 	}
 	var names, live []string
 	for _, p := range t.places {
-		if names = append(names, p.Name); c.Area(p.Name) != nil && c.Area(p.Name).Status == control.Up && exists(p.path) {
+		names = append(names, p.Name)
+		if c.Area(p.Name) != nil && c.Area(p.Name).Status == control.Up && exists(p.path) {
 			live = append(live, p.Name)
 		}
 	}

@@ -66,7 +66,8 @@ func orphaned(e *catalogue.Entry, area string) error {
 func (s *Selection) run(parts []*part, label string, fallback bool) error {
 	jobs := make([]*materialize.Job, len(parts))
 	for i, p := range parts {
-		if jobs[i] = &p.Job; p.file != nil && p.Target == nil {
+		jobs[i] = &p.Job
+		if p.file != nil && p.Target == nil {
 			p.Target = p.file
 		}
 	}

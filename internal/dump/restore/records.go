@@ -84,7 +84,8 @@ func (p *part) writeRecords(w render.Output, at time.Time) error {
 	if err != nil {
 		return err
 	}
-	if file := io.NewSectionReader(p.file, 0, p.entry.Size); p.entry.Kind == record.SQLite {
+	file := io.NewSectionReader(p.file, 0, p.entry.Size)
+	if p.entry.Kind == record.SQLite {
 		err = rowdiff.All(file, emit)
 	} else {
 		err = flatfile.All(p.entry.Spec, file, emit)

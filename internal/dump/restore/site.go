@@ -222,7 +222,8 @@ func (t *site) install(f *position.File) error {
 			f.Area(p.Name).Stamp, stamped = disk.SettledStamp(info), true
 		}
 	}
-	if t.created = nil; stamped {
+	t.created = nil
+	if stamped {
 		return f.Save(t.dir)
 	}
 	return nil

@@ -104,7 +104,8 @@ func takeCensus(file *io.SectionReader) (c census, err error) {
 			}
 			i += size
 		}
-		if offset += int64(i); i == 0 {
+		offset += int64(i)
+		if i == 0 {
 			return c, io.ErrUnexpectedEOF
 		}
 	}
@@ -172,7 +173,8 @@ func decodeByte(page *charmap.Charmap, b byte) rune {
 }
 
 func (c *charset) decodeUTF16(raw []byte) ([]byte, error) {
-	if c.buf = c.buf[:0]; len(raw)%2 != 0 {
+	c.buf = c.buf[:0]
+	if len(raw)%2 != 0 {
 		return nil, errors.New("the UTF-16 text ends in half a character")
 	}
 	for i := 0; i < len(raw); i += 2 {

@@ -38,7 +38,8 @@ func (t *Table) wholeID(row record.Row) ID {
 	for i := range row {
 		name := row[i].Name
 		if t.csv != nil {
-			if name = heading(name); len(csvText(&row[i].Value)) == 0 {
+			name = heading(name)
+			if len(csvText(&row[i].Value)) == 0 {
 				continue
 			}
 		}

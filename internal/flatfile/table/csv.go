@@ -57,7 +57,8 @@ func (f *csvFormat) split(dst []field, text []byte) ([]field, error) {
 		if err != nil {
 			return dst, err
 		}
-		if dst = append(dst, next); len(next.spelling) == len(text) {
+		dst = append(dst, next)
+		if len(next.spelling) == len(text) {
 			return dst, nil
 		} else if len(dst) >= maxColumns {
 			return dst, fmt.Errorf("the record has more than the limit of %d fields", maxColumns)

@@ -128,7 +128,8 @@ func (f *fixedFormat) editData(text []byte, cells []Cell) ([]byte, error) {
 cells:
 	for _, cell := range cells {
 		for _, r := range f.ranges {
-			if value := csvText(cell.Value); r.name == cell.Name {
+			value := csvText(cell.Value)
+			if r.name == cell.Name {
 				if len(value) != r.end-r.start {
 					return nil, fmt.Errorf("the key %s has %d bytes, not %d", r.name, r.end-r.start, len(value))
 				}

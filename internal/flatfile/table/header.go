@@ -128,7 +128,8 @@ func newSampleRow(start, end int64, fields []field) sampleRow {
 	row := sampleRow{start: start, end: end, padded: len(fields) > 1}
 	for i, f := range fields {
 		cell := strings.TrimSpace(string(f.value))
-		if row.cells = append(row.cells, cell); cell != "" {
+		row.cells = append(row.cells, cell)
+		if cell != "" {
 			row.filled++
 			row.padded = row.padded && (i == 0 || f.spelling[0] == ' ')
 		}
@@ -167,7 +168,8 @@ func guessHeader(separator byte, rows []sampleRow, key []string) guess {
 		}
 	}
 	if g.header != nil {
-		if g.score = 1; g.header.filled > 1 {
+		g.score = 1
+		if g.header.filled > 1 {
 			g.score = widths[len(g.header.cells)]*maxColumns + g.header.filled
 		}
 	}

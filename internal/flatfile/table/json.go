@@ -75,7 +75,8 @@ func skipValue(text []byte, i int) int {
 		case '}', ']':
 			depth--
 		}
-		if i++; depth == 0 {
+		i++
+		if depth == 0 {
 			return i
 		}
 	}

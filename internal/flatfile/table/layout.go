@@ -41,7 +41,8 @@ func eachEndsLine(head []byte, length int) bool {
 
 // lineWidth is the width of the file's lines, if that and a line end or none make a record's length. Otherwise it is 0.
 func (t *Table) lineWidth(head []byte) int {
-	if t.learnLineEnds(head); t.lineEnd == "" || t.lineEnd == "\r" {
+	t.learnLineEnds(head)
+	if t.lineEnd == "" || t.lineEnd == "\r" {
 		return 0
 	}
 	widths, lines := map[int]int{}, 0
@@ -51,7 +52,8 @@ func (t *Table) lineWidth(head []byte) int {
 			break
 		}
 		text, err := t.text(rest[:n])
-		if rest = rest[n:]; isFiller(text) && err == nil {
+		rest = rest[n:]
+		if isFiller(text) && err == nil {
 			continue
 		}
 		if err != nil || slices.ContainsFunc(text, func(c byte) bool { return c < ' ' && c != '\t' }) {

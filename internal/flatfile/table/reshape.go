@@ -132,7 +132,10 @@ func (t *Table) reshapeLine(out io.Writer, raw []byte, from []int, fill []string
 	for i, at := range from {
 		if at < 0 {
 			fields[i] = f.spell(i, []byte(fill[i]), !slices.Contains(f.quoted, false))
-		} else if fields[i] = f.fields[at]; f.padded && (i == 0) != (at == 0) {
+			continue
+		}
+		fields[i] = f.fields[at]
+		if f.padded && (i == 0) != (at == 0) {
 			fields[i] = f.spell(i, fields[i].value, fields[i].quoted)
 		}
 	}

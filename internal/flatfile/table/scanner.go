@@ -60,7 +60,8 @@ func (s *Scanner) Next() bool {
 		s.Index++
 	}
 	s.Offset += int64(len(s.Raw))
-	if s.Raw, s.Blank = nil, true; s.err != nil || !s.lines.Scan() || s.lines.Err() != nil {
+	s.Raw, s.Blank = nil, true
+	if s.err != nil || !s.lines.Scan() || s.lines.Err() != nil {
 		return false
 	}
 	var err error

@@ -104,7 +104,8 @@ func (t *Table) openText() (head []byte, err error) {
 	if err != nil {
 		return nil, &Problem{"line 1", err.Error()}
 	}
-	if t.Start = int64(markLen); set.name != "" {
+	t.Start = int64(markLen)
+	if set.name != "" {
 		t.set = set
 	} else if t.census, err = takeCensus(t.file); err != nil {
 		return nil, err
@@ -184,7 +185,8 @@ func (t *Table) keyOfText(dst record.Row, text []byte, index int64) (record.Row,
 
 // number empties dst, and starts it with the record's number if that is the key.
 func (t *Table) number(dst record.Row, index int64) record.Row {
-	if dst = dst[:0]; t.Numbered() {
+	dst = dst[:0]
+	if t.Numbered() {
 		return append(dst, record.Column{Name: numberColumn, Value: record.IntValue(index + 1)})
 	} else if dst == nil {
 		return record.Row{} // nil is an absent image
@@ -227,7 +229,8 @@ func (t *Table) Edit(raw []byte, cells []Cell, model []byte) ([]byte, error) {
 // If the file is all ASCII by now, raw may settle which encoding it is in.
 func (t *Table) Spells(raw []byte, row record.Row) bool {
 	if t.unsure && asciiLen(raw) < len(raw) && bytes.IndexByte(raw, 0) < 0 {
-		if t.set, t.unsure = t.fallback, false; utf8.Valid(raw) {
+		t.set, t.unsure = t.fallback, false
+		if utf8.Valid(raw) {
 			t.set = utf8Set
 		}
 	}

@@ -30,7 +30,8 @@ func readAll(spec control.Spec, file []byte, visit func(*Table, *Scanner, record
 	}
 	again, lines := bytes.Clone(file[:table.Start]), table.Scan()
 	for lines.Next() {
-		if again = append(again, lines.Raw...); lines.Blank {
+		again = append(again, lines.Raw...)
+		if lines.Blank {
 			continue
 		}
 		if _, err := lines.ID(); err != nil {

@@ -16,7 +16,8 @@ type Writer struct {
 func (t *Table) NewWriter(out io.Writer) *Writer {
 	w := &Writer{table: t, out: out}
 	var head []byte
-	if head, w.err = t.ReadAt(nil, 0, int(t.Start)); t.csv != nil && !t.Headless() {
+	head, w.err = t.ReadAt(nil, 0, int(t.Start))
+	if t.csv != nil && !t.Headless() {
 		w.Line(head)
 	} else {
 		w.write(head)

@@ -115,7 +115,8 @@ func carryOver(from, to *layout, origins []string) *alteration {
 	}
 	for i, c := range from.columns {
 		if !slices.Contains(sources, i) {
-			if a.rewritten = true; !c.generated {
+			a.rewritten = true
+			if !c.generated {
 				a.dropped = append(a.dropped, i)
 			}
 		}

@@ -99,7 +99,8 @@ func (d *Differ) diff() error {
 	if err := d.open(); err != nil {
 		return err
 	}
-	if d.probe.encoding = d.after.Encoding; d.after.Pages == 0 {
+	d.probe.encoding = d.after.Encoding
+	if d.after.Pages == 0 {
 		d.probe.encoding = d.before.Encoding
 	}
 	old := d.catalog

@@ -110,7 +110,8 @@ func (d *Differ) pairKeys() error {
 	var held item // a cell of Before that may yet meet its key in After
 	flush := func() error {
 		old := held
-		if held = (item{}); old[3] == 0 {
+		held = (item{})
+		if old[3] == 0 {
 			return nil
 		}
 		return d.inOrder.add(item{deletes, old[2], old[3], 0})

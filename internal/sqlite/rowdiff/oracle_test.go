@@ -102,7 +102,8 @@ func (s *subject) diff(c Change) (records []record.Record, err error) {
 	s.label = nil
 	err = s.differ.Diff(c, Sink{
 		Label: func(l record.Label) {
-			if s.label = &l; len(records) > 0 {
+			s.label = &l
+			if len(records) > 0 {
 				s.Error("the label came after a record")
 			}
 		},
@@ -234,7 +235,8 @@ func (m model) apply(r record.Record, added func(column string) (record.Value, b
 		if m.schema[r.Table] == "" && r.Table != "sqlite_sequence" || !rows[key].Equal(r.Before) || r.Before.Equal(r.After) {
 			return fmt.Errorf("the row was %.300s", spell(rows[key]))
 		}
-		if rows[key] = r.After; r.After == nil {
+		rows[key] = r.After
+		if r.After == nil {
 			delete(rows, key)
 		}
 		return nil

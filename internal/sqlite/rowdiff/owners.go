@@ -84,7 +84,8 @@ func (o *Ownership) note(d *sqlitefile.Damage) {
 func (o *Ownership) reach(page uint32, role sqlitefile.Role) {
 	o.roles[page], o.objects[page] = role, uint32(len(o.Objects)-1)
 	if u := o.Of(page).Object; u != nil {
-		if u.Pages++; role == sqlitefile.Overflow {
+		u.Pages++
+		if role == sqlitefile.Overflow {
 			u.Overflow++
 		}
 	}
@@ -92,7 +93,8 @@ func (o *Ownership) reach(page uint32, role sqlitefile.Role) {
 
 func (o *Ownership) count(p *sqlitefile.Page) error {
 	u, room := o.Objects[len(o.Objects)-1], int64(o.File.Usable()-4)
-	if u.Unused += int64(p.Unused); p.Kind == sqlitefile.TableInterior {
+	u.Unused += int64(p.Unused)
+	if p.Kind == sqlitefile.TableInterior {
 		return nil
 	}
 	for i := range p.Cells {

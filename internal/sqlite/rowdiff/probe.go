@@ -121,7 +121,8 @@ func (p *probe) columns(table string) (l *layout, defaulted []int, err error) {
 	rank := map[int]int{}
 	err = p.query("PRAGMA main.table_xinfo("+table+")", func(s *sqlite3.Stmt) {
 		at := len(l.columns)
-		if l.names = append(l.names, s.ColumnText(name)); s.ColumnInt(hidden) == virtual {
+		l.names = append(l.names, s.ColumnText(name))
+		if s.ColumnInt(hidden) == virtual {
 			return
 		}
 		l.columns = append(l.columns, column{name: s.ColumnText(name), field: at,

@@ -25,7 +25,8 @@ func TestRowsArePairedByTheirDeclaredKey(t *testing.T) {
 	s.want("PRAGMA page_size=512; VACUUM")
 	s.exec("UPDATE t SET rowid=70, v=7 WHERE k='b'")
 	records, err := s.diff(s.step())
-	if s.must(err); len(records) != 1 || spell(records[0].Key) != "k='b'" || *records[0].Rowid != 70 {
+	s.must(err)
+	if len(records) != 1 || spell(records[0].Key) != "k='b'" || *records[0].Rowid != 70 {
 		t.Fatalf("got %+v", records)
 	}
 }
@@ -97,7 +98,8 @@ func TestContextRowsAreLabels(t *testing.T) {
 			t.Errorf("%s: the label is %q, want %q", c.sql, got, c.want)
 		}
 	}
-	if s.want("INSERT INTO t VALUES(1); INSERT INTO afterlook_context(user) VALUES('ed')", "insert t a=1"); s.label.User != "ed" {
+	s.want("INSERT INTO t VALUES(1); INSERT INTO afterlook_context(user) VALUES('ed')", "insert t a=1")
+	if s.label.User != "ed" {
 		t.Errorf("the label is %+v", s.label)
 	}
 }
@@ -132,7 +134,8 @@ func TestADefinitionThatCannotBeReadIsAGapForItsTableAlone(t *testing.T) {
 	s.exec("CREATE TABLE bad(aaaa); CREATE TABLE good(b); INSERT INTO bad VALUES(1); INSERT INTO good VALUES(2)")
 	s.step()
 	records, err := s.diff(changeOf(nil, bytes.Replace(s.image, []byte("(aaaa)"), []byte("(a,,a)"), 1), 4096))
-	if s.must(err); len(records) != 4 || !strings.HasPrefix(describe(records[2]), "gap bad: SQLite cannot read") || describe(records[3]) != "insert good b=2" {
+	s.must(err)
+	if len(records) != 4 || !strings.HasPrefix(describe(records[2]), "gap bad: SQLite cannot read") || describe(records[3]) != "insert good b=2" {
 		t.Fatalf("got %+v", records)
 	}
 }
@@ -184,7 +187,8 @@ func TestDamageInAfterIsAnErrorAndInBeforeAGap(t *testing.T) {
 	broken := bytes.Clone(s.image)
 	clear(broken[4096:8192])
 	records, err := s.diff(changeOf(broken, s.image, 4096))
-	if s.must(err); len(records) != 1 || describe(records[0]) != "gap t: page 2: it is not a b-tree page" {
+	s.must(err)
+	if len(records) != 1 || describe(records[0]) != "gap t: page 2: it is not a b-tree page" {
 		t.Fatalf("got %+v", records)
 	}
 	s.want("DELETE FROM t WHERE a=2", "delete t a=2")
@@ -213,7 +217,8 @@ func TestRowsBeyondTheLockPage(t *testing.T) {
 	}
 	s.differ.Reset()
 	records, err := s.diff(Change{Before: image(lock+1, 'x'), After: image(lock+1, 'y'), Pages: []uint32{lock + 1}})
-	if s.must(err); len(records) != 1 || !bytes.HasSuffix(records[0].After[0].Value.Bytes, []byte("xy")) {
+	s.must(err)
+	if len(records) != 1 || !bytes.HasSuffix(records[0].After[0].Value.Bytes, []byte("xy")) {
 		t.Fatalf("got %+v", records)
 	}
 	if _, err := s.diff(Change{Before: image(lock+1, 'y'), After: image(lock, 'y'), Pages: []uint32{2}}); !errors.Is(err, record.ErrDamaged) {

@@ -32,7 +32,8 @@ func (d *Differ) compare(p *pair) (c comparison, err error) {
 	if c.new, err = d.layoutOf(t); err != nil {
 		return c, err
 	}
-	if c.old = c.new; p.alteration != nil {
+	c.old = c.new
+	if p.alteration != nil {
 		c.old, c.alike = p.alteration.earlier, c.alike && !p.alteration.rewritten
 	}
 	return c, nil

@@ -108,7 +108,8 @@ func (s *side) rtreeRow(t *table, l *layout, id int64) (record.Row, error) {
 	}
 	row, coordinates := make(record.Row, len(l.names)), t.module.coordinates()
 	for i := range row {
-		if row[i].Name = l.names[i]; i > coordinates && i-coordinates+1 < len(fields) {
+		row[i].Name = l.names[i]
+		if i > coordinates && i-coordinates+1 < len(fields) {
 			row[i].Value = fields[i-coordinates+1]
 		}
 	}

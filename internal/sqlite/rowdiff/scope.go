@@ -103,7 +103,8 @@ func (w *descent) enter(page, parent uint32) (bool, error) {
 	case m.has(page, visited):
 		return false, w.damagef(page, "it is used twice")
 	case !w.claims:
-		if m.set(page, released); !m.has(page, claimed) {
+		m.set(page, released)
+		if !m.has(page, claimed) {
 			m.links[page] = link{}
 		}
 		return !m.has(page, kept), nil

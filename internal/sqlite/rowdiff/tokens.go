@@ -42,7 +42,8 @@ func split(sql string) (s statement) {
 			if at > start {
 				s.items = append(s.items, tokens[start:at])
 			}
-			if start = at + 1; t.is(")") {
+			start = at + 1
+			if t.is(")") {
 				s.tail = tokens[start:]
 				return s
 			}

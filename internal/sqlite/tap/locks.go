@@ -103,7 +103,8 @@ func (t *Tap) pin(x wal.Index) {
 		if t.slot > front && x.Marks[t.slot] >= x.Marks[best] {
 			return
 		}
-		if tried[best] = true; inuse.TryLock(t.shm, inuse.Shared, readLock(best)) {
+		tried[best] = true
+		if inuse.TryLock(t.shm, inuse.Shared, readLock(best)) {
 			t.moveTo(best)
 			return
 		}
@@ -122,7 +123,8 @@ func (t *Tap) moveTo(slot int) {
 // settleAtFront, called holding a pin and the front, keeps one of them.
 func (t *Tap) settleAtFront() {
 	// Frames checkpointed before we got the front are protected only by the pin.
-	if t.copy(); t.err == nil && t.copied.Backfilled >= t.copied.Frames {
+	t.copy()
+	if t.err == nil && t.copied.Backfilled >= t.copied.Frames {
 		t.moveTo(front)
 	} else {
 		inuse.Unlock(t.shm, readLock(front))

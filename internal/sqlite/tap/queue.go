@@ -59,10 +59,12 @@ func (q *queue) add(log io.ReaderAt, x wal.Index, from uint32) error {
 		b := batch{buf: buffers.Get().(*[batchSize]byte), size: int(n) * frameSize, frameSize: frameSize, seen: seen}
 		inMemory.Add(1)
 		err := b.read(log, x, from)
-		if from += n; err == nil && inMemory.Load() > maxInMemory {
+		from += n
+		if err == nil && inMemory.Load() > maxInMemory {
 			err = q.spill(&b)
 		}
-		if added = append(added, b); err != nil {
+		added = append(added, b)
+		if err != nil {
 			release(added)
 			return err
 		}

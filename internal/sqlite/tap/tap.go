@@ -123,7 +123,8 @@ func (t *Tap) attach(since string) error {
 		if err != nil {
 			return err
 		}
-		if t.pin(x); t.slot < 0 && time.Now().After(deadline) {
+		t.pin(x)
+		if t.slot < 0 && time.Now().After(deadline) {
 			return fault.Busyf("no read lock on its WAL came free; try again")
 		}
 	}
@@ -167,7 +168,8 @@ func (t *Tap) File() (*io.SectionReader, error) {
 func (t *Tap) Poll() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.copy(); t.err == nil {
+	t.copy()
+	if t.err == nil {
 		t.err = t.checkFile()
 	}
 	return t.err
@@ -189,7 +191,8 @@ func (t *Tap) copy() {
 	if err == nil && x.Frames > from {
 		err = t.queue.add(t.wal, x, from)
 	}
-	if t.err = err; err == nil {
+	t.err = err
+	if err == nil {
 		t.copied = x
 	}
 }

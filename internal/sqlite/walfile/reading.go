@@ -59,7 +59,8 @@ func (r *reading) transaction(first, end int) error {
 }
 
 func (r *reading) claim(label record.Label) {
-	if r.label = label; label.User == "" {
+	r.label = label
+	if label.User == "" {
 		r.label.Attribution = record.Unknown
 	}
 }

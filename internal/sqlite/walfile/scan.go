@@ -108,11 +108,13 @@ func (w *WAL) take(f wal.Frame, prev wal.Checksum, padding bool) {
 	case f.Page() == 0:
 		e.stop(noPage)
 	case e.reason == "":
-		if e.valid++; f.Commit() != 0 {
+		e.valid++
+		if f.Commit() != 0 {
 			e.committed = e.valid
 		}
 	case f.Commit() != 0 && !padding:
-		if e.stranded++; e.reason == otherSalt {
+		e.stranded++
+		if e.reason == otherSalt {
 			e.reason = badSalt
 		}
 	}

@@ -133,11 +133,13 @@ func TestTheWalIndexTellsAChangeTakenBackFromACheckpoint(t *testing.T) {
 	a := newApp(t, 1)
 	a.exec("UPDATE t SET v='new'; UPDATE t SET v='old'")
 	got, _, err := readFile(a.path + "-wal")
-	if must(t, err); !slices.Equal(got, []string{"1:old>new", "1:new>old"}) {
+	must(t, err)
+	if !slices.Equal(got, []string{"1:old>new", "1:new>old"}) {
 		t.Errorf("with the wal-index: %q", got)
 	}
 	got, said, err := read(t, a.file(""), a.file("-wal"))
-	if must(t, err); !strings.HasPrefix(got[0], "gap") || got[1] != "1:new>old" || !strings.Contains(said, "checkpoint seems to have overwritten") {
+	must(t, err)
+	if !strings.HasPrefix(got[0], "gap") || got[1] != "1:new>old" || !strings.Contains(said, "checkpoint seems to have overwritten") {
 		t.Errorf("without it: %q\n%s", got, said)
 	}
 }
@@ -167,13 +169,18 @@ func TestAfterACheckpointEachTransactionIsExactOrHasAGap(t *testing.T) {
 			a.exec("PRAGMA wal_checkpoint(PASSIVE)")
 		}
 		got, _, err := read(t, a.file(""), a.file("-wal"))
-		if must(t, err); len(got) != len(want) {
+		must(t, err)
+		if len(got) != len(want) {
 			t.Fatalf("seed %d: %d transactions", seed, len(got))
 		}
 		for i := range want {
-			if rows := strings.TrimSpace(strings.ReplaceAll(got[i], "gap", "")); got[i] == want[i] {
+			rows := strings.TrimSpace(strings.ReplaceAll(got[i], "gap", ""))
+			if got[i] == want[i] {
 				exact++
-			} else if gaps++; seed == 0 || rows == got[i] || rows != "" && rows != want[i] {
+				continue
+			}
+			gaps++
+			if seed == 0 || rows == got[i] || rows != "" && rows != want[i] {
 				t.Fatalf("seed %d, transaction %d: got %.80q, want %.80q", seed, i+1, got[i], want[i])
 			}
 		}

@@ -122,11 +122,13 @@ func TestFollowerListsOnlyTheEnd(t *testing.T) {
 		next.ServeHTTP(w, r)
 	})
 	for i := range 2 * mergeCount {
-		if s.commit("alice"); i == mergeCount+3 {
+		s.commit("alice")
+		if i == mergeCount+3 {
 			s.rotate()
 		}
 		whole.Store(0)
-		if check(t, follower.shipCommits(t.Context())); whole.Load() > 0 {
+		check(t, follower.shipCommits(t.Context()))
+		if whole.Load() > 0 {
 			t.Fatalf("commit %d took a whole listing", i)
 		}
 		newShipper(s.db, s.conf).tidy(t.Context())

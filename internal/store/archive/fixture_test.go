@@ -195,7 +195,8 @@ func contents(src store.Source) ([]byte, error) {
 			return nil, err
 		}
 		data, err := io.ReadAll(in)
-		if _ = in.Close(); err != nil {
+		_ = in.Close()
+		if err != nil {
 			return nil, err
 		}
 		all = fmt.Appendf(all, "%s %s", f.Name, data)

@@ -147,7 +147,8 @@ func (k *courier) run(ctx context.Context, news <-chan *control.Control, ship fu
 			}
 			backoff = min(max(2*backoff, lookEvery/2), maxBackoff)
 		case backoff > 0:
-			if backoff = 0; k.failing.Add(-1) == 0 {
+			backoff = 0
+			if k.failing.Add(-1) == 0 {
 				say.Warn("archive %s has caught up", k.conf.Location)
 			}
 		}

@@ -53,7 +53,8 @@ func (s *shipper) pruneDumps(ctx context.Context, names []string) error {
 		if !slices.Contains(names, d.dump) {
 			continue
 		}
-		if doomed = append(doomed, d.object); isLocal(d.dump) {
+		doomed = append(doomed, d.object)
+		if isLocal(d.dump) {
 			if err := s.mark(ctx, prunedMarker+d.dump); err != nil {
 				return err
 			}

@@ -63,7 +63,8 @@ func (s *shipper) shipCommits(ctx context.Context) error {
 
 func (s *shipper) listToShip(ctx context.Context, st *state) ([]piece, error) {
 	newest := s.newest
-	if s.newest = (piece{}); newest.name == "" || newest.last != st.End.Block || st.Error != "" {
+	s.newest = (piece{})
+	if newest.name == "" || newest.last != st.End.Block || st.Error != "" {
 		return s.listPieces(ctx)
 	}
 	// Without its suffix, the name sorts just before itself.

@@ -89,7 +89,8 @@ func (l lane) turn(ctx context.Context, work func(*state) error) error {
 	case err == nil:
 		after.Error, after.Failing = "", time.Time{}
 	case ctx.Err() == nil:
-		if after.Error = err.Error(); before.Error == "" {
+		after.Error = err.Error()
+		if before.Error == "" {
 			after.Failing = time.Now().UTC()
 		}
 	}

@@ -109,7 +109,8 @@ func checkSeal(h *dump.Header, file fs.File) error {
 func LoadPipe(name string, in io.Reader) *Entry {
 	e := &Entry{File: store.File{Path: name}}
 	r, err := dump.NewReader(in)
-	if e.Err = e.name(err); err == nil {
+	e.Err = e.name(err)
+	if err == nil {
 		e.setHeader(r.Header)
 		e.pipe = r
 	}
@@ -177,7 +178,8 @@ func (e *Entry) read(bar *say.Bar, wanted func(*dump.Area) bool, visit func(dump
 		// There is no second reading, and the writer should not be cut off, so check it all.
 		e.pipe = nil
 		err := r.Read(nil, func(x dump.Extent) error {
-			if bar.Add(int64(len(x.Data))); wanted != nil && !wanted(x.Area) {
+			bar.Add(int64(len(x.Data)))
+			if wanted != nil && !wanted(x.Area) {
 				return nil
 			}
 			return visit(x)

@@ -74,7 +74,8 @@ func (c Catalogue) Orphans(life Life, until uint64) (orphans []*Entry) {
 func (c Catalogue) ChainOf(tip *Entry, name string) Chain {
 	var chain Chain
 	for e := tip; e != nil && e.Area(name) != nil && !slices.Contains(chain, e); e = c.base(e, name) {
-		if chain = append(chain, e); e.Area(name).Base == nil {
+		chain = append(chain, e)
+		if e.Area(name).Base == nil {
 			slices.Reverse(chain)
 			return chain
 		}

@@ -59,7 +59,8 @@ func (p Plan) Run(jobs []*Job) error {
 		if err == nil {
 			err = lay(e, group, bar)
 		}
-		if _, halted := errors.AsType[*catalogue.Halted](err); err == nil {
+		_, halted := errors.AsType[*catalogue.Halted](err)
+		if err == nil {
 			continue
 		} else if halted || !p.Fallback || !catalogue.IsDamage(err) {
 			return err
@@ -83,7 +84,8 @@ func (p Plan) start(j *Job) {
 func (p Plan) restart(group map[string]*Job, cause error) error {
 	for _, j := range group {
 		j.Damage = cause
-		if p.start(j); j.Target != nil {
+		p.start(j)
+		if j.Target != nil {
 			if err := j.Target.Truncate(0); err != nil {
 				return err
 			}
@@ -170,7 +172,8 @@ func (j *Job) take(x dump.Extent) error {
 
 func (j *Job) finish() error {
 	area, tip := j.Area(), j.Chain.Tip()
-	if j.covered = nil; j.sum != area.Sum {
+	j.covered = nil
+	if j.sum != area.Sum {
 		tip.Spoil(j.Name)
 		return fault.Damagedf("%s: %s does not match its checksum when laid over the dumps before it", tip.Path, j.Name)
 	}

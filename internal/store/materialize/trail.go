@@ -34,7 +34,8 @@ func Area(src store.Source, name string, until uint64, dst File) (record.State, 
 	if !found {
 		return record.State{}, fmt.Errorf("%s was not an area at serial %d", name, until)
 	}
-	if until = min(until, life.Last); life.Last == catalogue.Newest {
+	until = min(until, life.Last)
+	if life.Last == catalogue.Newest {
 		until = min(until, c.Area(name).Serial)
 	}
 	dumps, err := catalogue.List(src)

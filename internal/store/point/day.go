@@ -109,7 +109,8 @@ func parseNamedMonth(text string, today time.Time) (time.Time, error) {
 		return today, errNotTime
 	}
 	if year == 0 {
-		if year = today.Year(); month*100+day > int(today.Month())*100+today.Day() {
+		year = today.Year()
+		if month*100+day > int(today.Month())*100+today.Day() {
 			year--
 		}
 	}

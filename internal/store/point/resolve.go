@@ -93,7 +93,8 @@ func TimeOf(t *trail.Trail, serial uint64) time.Time {
 func (p Point) findEvent(t *trail.Trail, start trail.Header) (uint64, error) {
 	f := Finder{point: p}
 	err := t.Events(func(rec *record.Record) error {
-		if f.event(rec); f.found {
+		f.event(rec)
+		if f.found {
 			return trail.Stop
 		}
 		return nil
@@ -101,7 +102,8 @@ func (p Point) findEvent(t *trail.Trail, start trail.Header) (uint64, error) {
 	if err != nil || f.found {
 		return f.serial, err
 	}
-	if err = f.missing("trail"); start.Block > 1 && !f.started {
+	err = f.missing("trail")
+	if start.Block > 1 && !f.started {
 		err = fmt.Errorf("%w\nthe trail up to serial %d was pruned; an archive may still hold it (--from)", err, start.PrevSerial)
 	}
 	return 0, err

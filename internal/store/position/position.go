@@ -181,7 +181,8 @@ func Forget(dir string, names ...string) error {
 	} else if err != nil {
 		return err
 	}
-	if f.Drop(names...); len(f.Areas) > 0 {
+	f.Drop(names...)
+	if len(f.Areas) > 0 {
 		return f.Save(dir)
 	}
 	if err := disk.Remove(filepath.Join(dir, Name)); err != nil {

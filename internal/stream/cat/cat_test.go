@@ -78,7 +78,8 @@ func TestBackwardIsForwardTurnedRound(t *testing.T) {
 			for until := since; until <= serials; until++ {
 				var want, got units
 				err := errors.Join(forward(&want, tr, since, until), backward(&got, tr, since, until))
-				if slices.Reverse(want); err != nil || !slices.Equal(got, want) || len(want) < 2*int(until-since) {
+				slices.Reverse(want)
+				if err != nil || !slices.Equal(got, want) || len(want) < 2*int(until-since) {
 					t.Fatalf("seed %d, after %d up to %d: %v, %v; want %v", seed, since, until, got, err, want)
 				}
 			}

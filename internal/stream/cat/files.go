@@ -117,7 +117,8 @@ func copyAll(sink render.Sink, inputs []*input, header *record.Header, salvaging
 			at.Serial = salvaged.serial
 			say.Warn("lost: whatever %s held after serial %d", in.name, at.Serial)
 		}
-		if failure = cmp.Or(err, failure); at.Serial >= end.Serial {
+		failure = cmp.Or(err, failure)
+		if at.Serial >= end.Serial {
 			end = at
 		}
 	}

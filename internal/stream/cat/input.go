@@ -39,8 +39,10 @@ func openInput(name string, salvaging bool) (*input, error) {
 		if file, err = os.Open(name); err != nil {
 			return nil, err
 		}
-	} else if name = "standard input"; term.IsTerminal(int(file.Fd())) {
+	} else if term.IsTerminal(int(file.Fd())) {
 		return nil, fault.Usagef("standard input is a terminal; pipe a stream in")
+	} else {
+		name = "standard input"
 	}
 	info, err := file.Stat()
 	if err != nil {
@@ -135,7 +137,8 @@ func segmentInput(segment trail.Segment, salvaging bool) (*input, error) {
 	} else if err != nil {
 		return nil, advise(err)
 	}
-	if in.header.Since = start.PrevSerial; start.Flags&trail.StartsInside != 0 {
+	in.header.Since = start.PrevSerial
+	if start.Flags&trail.StartsInside != 0 {
 		in.header.Since++
 	}
 	if start.Block != 0 {
@@ -172,7 +175,8 @@ func copySegments(sink render.Sink, t *trail.Trail, since uint64) (point.At, err
 	var last trail.Header
 	err := t.Segment(0).Each(func(c *trail.Cursor, h *trail.Header) error {
 		records, err := c.Records()
-		if last = *h; err != nil || h.Flags&trail.HasState != 0 {
+		last = *h
+		if err != nil || h.Flags&trail.HasState != 0 {
 			return err
 		} else if h.PrevSerial >= since {
 			return render.WriteAll(sink, records)

@@ -163,7 +163,8 @@ func (s *salvager) block(scanner *trail.Scanner, name string) ([]byte, error) {
 		s.note(fmt.Errorf("%s: block %d does not follow from block %d: the hash chain is broken", name, h.Block, s.last.Block))
 	}
 	s.damaged = s.damaged || s.hurt && h.PrevSerial >= s.since
-	if s.last, s.hurt = *h, false; h.Flags&trail.HasState != 0 || h.Serial < s.since {
+	s.last, s.hurt = *h, false
+	if h.Flags&trail.HasState != 0 || h.Serial < s.since {
 		return nil, nil
 	}
 	return records, nil

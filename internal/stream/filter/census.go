@@ -18,7 +18,8 @@ type census struct {
 }
 
 func (c *census) count(serial uint64) {
-	if c.transactions++; c.held.First == 0 || serial < c.held.First {
+	c.transactions++
+	if c.held.First == 0 || serial < c.held.First {
 		c.held.First = serial
 	}
 	c.held.Last = max(c.held.Last, serial)

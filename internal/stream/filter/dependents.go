@@ -45,7 +45,8 @@ func (d *dependents) WriteRaw(raw record.Raw) error {
 		d.hit = d.hit || hit
 		return err
 	}
-	if d.forced = d.hit; d.hit {
+	d.forced = d.hit
+	if d.hit {
 		d.added++
 	}
 	err := d.release()

@@ -38,7 +38,8 @@ func (s *hashSet) add(h hash) error {
 	if s.recent == nil {
 		s.recent = map[hash]struct{}{}
 	}
-	if s.recent[h] = struct{}{}; len(s.recent) < hashesInMap {
+	s.recent[h] = struct{}{}
+	if len(s.recent) < hashesInMap {
 		return nil
 	}
 	return s.spill()

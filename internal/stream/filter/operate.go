@@ -141,7 +141,8 @@ func (c *condition) coerce(v, other any, numeric bool) (any, error) {
 			return truth, nil
 		}
 	case int, float64:
-		if numeric = true; v == true {
+		numeric = true
+		if v == true {
 			return 1, nil
 		} else if v == false {
 			return 0, nil

@@ -50,7 +50,8 @@ func (c *condition) member(node *ast.Node, n *ast.MemberNode) {
 	column, isString := n.Property.(*ast.StringNode)
 	switch {
 	case isName && isString && slices.Contains(imageNames, image.Value):
-		if c.images--; !slices.Contains(c.columns.wanted, column.Value) {
+		c.images--
+		if !slices.Contains(c.columns.wanted, column.Value) {
 			c.columns.wanted = append(c.columns.wanted, column.Value)
 		}
 		ast.Patch(node, call("$column", &ast.StringNode{Value: image.Value}, column))
@@ -124,7 +125,8 @@ func (c *condition) logic(decisive bool, left, right ast.Node) ast.Node {
 // guard makes a node NULL, without evaluating it, when any of these operands is.
 func (c *condition) guard(node *ast.Node, operands ...*ast.Node) {
 	for _, operand := range operands {
-		if inner := *node; !isLiteral(*operand) {
+		inner := *node
+		if !isLiteral(*operand) {
 			ast.Patch(node, c.let(*operand, func(v func() ast.Node) ast.Node {
 				*operand = v()
 				return &ast.ConditionalNode{Cond: equals(v(), &ast.NilNode{}), Exp1: &ast.NilNode{}, Exp2: inner}

@@ -40,7 +40,8 @@ func (s *selector) WriteRaw(raw record.Raw) error {
 	case t == record.TypeBegin:
 		return s.open(raw)
 	case t == record.TypeCommit:
-		if s.inside = false; !s.framed {
+		s.inside = false
+		if !s.framed {
 			return nil
 		}
 		return s.Sink.WriteRaw(raw)
@@ -132,7 +133,8 @@ func (s *selector) survey(t record.Type, raw record.Raw) error {
 	if t != record.TypeRow {
 		return nil
 	}
-	if s.rows++; !s.columns.pending() && !slices.ContainsFunc(s.where, func(c *condition) bool { return c.columns.pending() }) {
+	s.rows++
+	if !s.columns.pending() && !slices.ContainsFunc(s.where, func(c *condition) bool { return c.columns.pending() }) {
 		return nil
 	}
 	if !s.tables.allow(raw.Text("table")) {

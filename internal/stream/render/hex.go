@@ -39,7 +39,8 @@ func (t *text) hex(style Style, sign byte, offset int64, data []byte) {
 		part := data[:min(hexWidth, len(data))]
 		letters := make([]byte, len(part))
 		for i, c := range part {
-			if letters[i] = c; c < ' ' || c > '~' {
+			letters[i] = c
+			if c < ' ' || c > '~' {
 				letters[i] = '.'
 			}
 		}

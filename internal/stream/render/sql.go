@@ -80,7 +80,8 @@ func (s *sql) write(rec *record.Record) error {
 		return nil
 	case rec.Type == record.TypeCommit && s.open:
 		err := s.release()
-		if s.open = false; err == nil {
+		s.open = false
+		if err == nil {
 			fmt.Fprintln(s.out, "COMMIT;")
 		}
 		return err
@@ -123,7 +124,8 @@ func (s *sql) enter(area string) error {
 	if s.open {
 		return nil
 	}
-	if s.open = true; s.begin.Serial != 0 {
+	s.open = true
+	if s.begin.Serial != 0 {
 		fmt.Fprintln(s.out, strings.TrimSpace(fmt.Sprint("-- ", point.At{Serial: s.begin.Serial, Time: s.begin.Time}, " ", say.Escape(s.begin.User))))
 	}
 	_, err := s.out.WriteString("BEGIN;\n")

@@ -88,7 +88,10 @@ func whereSQL(rec *record.Record) string {
 		name := sqltext.Quote(c.Name)
 		if c.Value.Class != record.Null {
 			tests = append(tests, sqltext.Quote(rec.Table)+"."+name+"="+literal(c.Value))
-		} else if tests = append(tests, name+" IS NULL"); rec.Rowid != nil { // NULL keys may repeat
+			continue
+		}
+		tests = append(tests, name+" IS NULL")
+		if rec.Rowid != nil { // NULL keys may repeat
 			tests = append(tests, fmt.Sprint("_rowid_=", *rec.Rowid))
 		}
 	}

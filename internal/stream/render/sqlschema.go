@@ -30,7 +30,8 @@ func tokenize(sql string) (tokens []token) {
 // schemaSQL returns the statements that make a schema change.
 func schemaSQL(rec *record.Record) (string, error) {
 	object := strings.ToUpper(rec.Object)
-	if words := tokenize(rec.BeforeSQL); object == "" {
+	words := tokenize(rec.BeforeSQL)
+	if object == "" {
 		if at := slices.IndexFunc(words, func(t token) bool { return isObject(t.text) }); at >= 0 {
 			object = words[at].text
 		}

@@ -153,7 +153,8 @@ func (s *summer) row(raw record.Raw) {
 	}
 	s.open.add(one)
 	for _, g := range [...]*group{s.table, s.operations.get("", string(op))} {
-		if g.add(one); g.seen != s.Transactions+1 {
+		g.add(one)
+		if g.seen != s.Transactions+1 {
 			g.seen = s.Transactions + 1
 			g.Transactions++
 		}
@@ -162,7 +163,8 @@ func (s *summer) row(raw record.Raw) {
 
 func (s *summer) commit() {
 	b := &s.begin
-	if s.add(s.open); b.Merged {
+	s.add(s.open)
+	if b.Merged {
 		s.Merged++
 	}
 	s.users.get("", b.User).add(s.open)

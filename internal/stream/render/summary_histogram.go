@@ -66,7 +66,8 @@ func (h *histogram) put(second int64, c counts) {
 }
 
 func (h *histogram) add(second int64, c counts) {
-	if h.put(second, c); len(h.buckets) > mostBuckets {
+	h.put(second, c)
+	if len(h.buckets) > mostBuckets {
 		h.coarsen()
 	}
 }

@@ -83,7 +83,8 @@ func TestLongHistoryHasFewBarsAndLosesNothing(t *testing.T) {
 	r, _ := sum(t, time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC), time.Hour, 2*mostBuckets)
 	var total counts
 	for _, b := range r.Histogram {
-		if total.add(b.counts); b.Start.Format(time.TimeOnly) != "00:00:00" {
+		total.add(b.counts)
+		if b.Start.Format(time.TimeOnly) != "00:00:00" {
 			t.Errorf("a bar starts at %v", b.Start)
 		}
 	}

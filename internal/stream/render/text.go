@@ -125,7 +125,8 @@ func (t *text) heading(rec *record.Record) {
 	if !rec.Time.IsZero() {
 		parts = append(parts, point.Spell(rec.Time))
 	}
-	if parts = append(parts, say.Escape(rec.User)); rec.User == "" {
+	parts = append(parts, say.Escape(rec.User))
+	if rec.User == "" {
 		parts[len(parts)-1] = "(unknown user)"
 	}
 	heading := t.paint(Bold, strings.Join(parts, "  "))

@@ -96,7 +96,8 @@ type download struct {
 func (d *download) Read(p []byte) (int, error) {
 	for try := 1; ; try++ {
 		n, err := d.ReadCloser.Read(p)
-		if d.offset += int64(n); err == nil || err == io.EOF { //nolint:errorlint // only a bare one is the end
+		d.offset += int64(n)
+		if err == nil || err == io.EOF { //nolint:errorlint // only a bare one is the end
 			return n, err
 		} else if n > 0 {
 			return n, nil // the next read meets the error again

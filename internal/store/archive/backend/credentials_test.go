@@ -47,7 +47,10 @@ func TestWhoseCredentialsAreUsed(t *testing.T) {
 				if r.URL.Path != s3test.RolePath {
 					_, scope, _ := strings.Cut(r.Header.Get("Authorization"), "Credential=")
 					s3test.Refuse(w, r, http.StatusForbidden, "key-"+scope)
-				} else if asked.Store(true); c.noRole {
+					return
+				}
+				asked.Store(true)
+				if c.noRole {
 					w.WriteHeader(http.StatusNotFound)
 				} else {
 					fmt.Fprint(w, `{"AccessKeyId":"ROLE","SecretAccessKey":"s","Token":"t","Expiration":"2999-01-01T00:00:00Z"}`)
