@@ -8,10 +8,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/flags"
 	"afterlook/internal/cli/source"
 	"afterlook/internal/cli/tool"
 	"afterlook/internal/store/point"
-	"afterlook/internal/stream"
 	"afterlook/internal/stream/cat"
 	"afterlook/internal/stream/render"
 )
@@ -24,14 +24,14 @@ func main() {
 			ArgsUsage: "[FILE...|-]",
 			Description: "Without FILE it reads the database's trail, or an archive's. A FILE is a segment, a saved\n" +
 				"stream in MessagePack or JSON, or a -wal file beside its database.\n\n" + point.Help,
-			Flags: slices.Concat(stream.WindowFlags(), []cli.Flag{
+			Flags: slices.Concat(flags.Window(), []cli.Flag{
 				&cli.StringFlag{Name: "for", TakesFile: true, Usage: "take what the restored copy in `DIR` lacks; also its position file, or - to read that from standard input"},
 				&cli.IntFlag{Name: "last", Aliases: []string{"n"}, DefaultText: "all", Usage: "take only the last `N` transactions"},
 				&cli.BoolFlag{Name: "follow", Aliases: []string{"f"}, Usage: "go on as the trail grows, until SIGTERM or SIGINT"},
 				&cli.BoolFlag{Name: "reverse", Aliases: []string{"r"}, Usage: "put the newest transaction first"},
 				&cli.BoolFlag{Name: "salvage", Usage: "read past damage, report what was lost, and exit 4"},
 				&cli.BoolFlag{Name: "summary", Usage: "report who changed how much, where and when, as text or json"},
-			}, render.Flags(), source.Flags()),
+			}, flags.Output(), source.Flags()),
 			Action: run,
 		},
 		Examples: []string{
@@ -66,10 +66,10 @@ func request(c *cli.Context) (r cat.Request, err error) {
 		return r, err
 	}
 	r = cat.Request{For: c.String("for"), Last: uint64(c.Int("last")), Reverse: c.Bool("reverse"), Follow: c.Bool("follow"), Salvage: c.Bool("salvage")}
-	if r.Window, err = stream.ParseWindow(c); err != nil {
+	if r.Window, err = flags.ParseWindow(c); err != nil {
 		return r, err
 	}
-	options, err := render.Parse(c)
+	options, err := flags.ParseOutput(c)
 	r.Open = options.To(os.Stdout)
 	if err != nil || !c.Bool("summary") {
 		return r, err

@@ -10,10 +10,9 @@ import (
 
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
+	"afterlook/internal/cli/flags"
 	"afterlook/internal/cli/tool"
 	"afterlook/internal/store/point"
-	"afterlook/internal/stream/filter"
-	"afterlook/internal/stream/render"
 )
 
 func main() {
@@ -23,7 +22,7 @@ func main() {
 			Usage: "select records from a stream",
 			Description: "It reads MessagePack or JSON on standard input. A repeated flag is OR; different flags are AND.\n" +
 				"EXPR can use before, after, key, user, program, run, serial, time, area, table and op.\n\n" + point.Help,
-			Flags:  slices.Concat(filter.Flags(), render.Flags()),
+			Flags:  slices.Concat(flags.Selection(), flags.Output()),
 			Action: run,
 		},
 		Examples: []string{
@@ -40,11 +39,11 @@ func run(c *cli.Context) error {
 	if c.NArg() > 0 && !slices.Equal(c.Args().Slice(), []string{"-"}) {
 		return fault.Usagef("unexpected operand %q; to filter a file, run auditcat %s | auditfilter", c.Args().First(), say.Word(c.Args().First()))
 	}
-	selection, err := filter.Parse(c)
+	selection, err := flags.ParseSelection(c)
 	if err != nil {
 		return err
 	}
-	options, err := render.Parse(c)
+	options, err := flags.ParseOutput(c)
 	if err != nil {
 		return err
 	}

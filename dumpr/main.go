@@ -10,13 +10,13 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/flags"
 	"afterlook/internal/cli/source"
 	"afterlook/internal/cli/tool"
 	"afterlook/internal/dump/repair"
 	"afterlook/internal/dump/restore"
 	"afterlook/internal/store"
 	"afterlook/internal/store/point"
-	"afterlook/internal/stream/render"
 )
 
 func main() {
@@ -27,7 +27,7 @@ func main() {
 			UsageText: "dumpr [--to DIR | --verify | --repair | --records | --list | --copy DIR] [--until POINT] [--area AREA]... [--force] [FILE...|-]",
 			Description: "Without FILE, reads each area's newest sound chain of dumps at or before POINT.\n" +
 				"Without --to, restores in place the areas that are missing, or those named; follow it with auditcat | applylog.\n\n" + point.Help,
-			Flags:  slices.Concat(flags(), source.Flags(), render.Flags()),
+			Flags:  slices.Concat(ownFlags(), source.Flags(), flags.Output()),
 			Action: run,
 		},
 		Examples: []string{
@@ -41,7 +41,7 @@ func main() {
 	})
 }
 
-func flags() []cli.Flag {
+func ownFlags() []cli.Flag {
 	return []cli.Flag{
 		&cli.StringFlag{Name: "to", TakesFile: true, Usage: "restore into `DIR`"},
 		&cli.StringFlag{Name: "until", Usage: "use dumps from `POINT` or before"},
@@ -67,7 +67,7 @@ func checkUsage(c *cli.Context) error {
 		}
 	}
 	needs := [][2]string{{"json", "list"}, {"identity", "from"}, {"endpoint", "from"}, {"instance-credentials", "from"}}
-	for _, flag := range render.Flags() {
+	for _, flag := range flags.Output() {
 		needs = append(needs, [2]string{flag.Names()[0], "records"})
 	}
 	for _, pair := range needs {
@@ -94,7 +94,7 @@ func run(c *cli.Context) error {
 	if c.Bool("repair") {
 		return runRepair(c)
 	}
-	format, err := render.Parse(c)
+	format, err := flags.ParseOutput(c)
 	if err != nil {
 		return err
 	}

@@ -3,8 +3,6 @@ package stream
 import (
 	"time"
 
-	"github.com/urfave/cli/v2"
-
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
@@ -19,28 +17,20 @@ type Window struct {
 	since, until *point.Finder
 }
 
-// WindowFlags returns the flags that [ParseWindow] reads.
-func WindowFlags() []cli.Flag {
-	return []cli.Flag{
-		&cli.StringFlag{Name: "since", Usage: "take what came after `POINT`"},
-		&cli.StringFlag{Name: "until", Usage: "take what came up to `POINT`"},
-	}
-}
-
-// ParseWindow reads the points on the command line.
-func ParseWindow(c *cli.Context) (w Window, err error) {
+// ParseWindow reads two points as the user typed them. A nil one leaves that end open.
+func ParseWindow(since, until *string) (w Window, err error) {
 	now := time.Now()
-	parse := func(flag string, side point.Side) (*point.Point, error) {
-		if !c.IsSet(flag) {
+	parse := func(text *string, side point.Side) (*point.Point, error) {
+		if text == nil {
 			return nil, nil
 		}
-		p, err := point.Parse(c.String(flag), side, now)
+		p, err := point.Parse(*text, side, now)
 		return &p, err
 	}
-	if w.Since, err = parse("since", point.Since); err != nil {
+	if w.Since, err = parse(since, point.Since); err != nil {
 		return w, err
 	}
-	if w.Until, err = parse("until", point.Until); err != nil {
+	if w.Until, err = parse(until, point.Until); err != nil {
 		return w, err
 	}
 	if w.Since != nil && w.Until != nil && w.Since.Kind == point.Time && w.Until.Kind == point.Time && w.Since.Time.After(w.Until.Time) {

@@ -8,8 +8,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/urfave/cli/v2"
-
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
@@ -43,19 +41,33 @@ type outcome struct {
 	err    error
 }
 
+// given reads long flags as they are typed.
+func given(args []string) (flags Flags) {
+	for i := 0; i < len(args); i++ {
+		name, value, joined := strings.Cut(strings.TrimPrefix(args[i], "--"), "=")
+		switch {
+		case name == "invert" || name == "with-dependents":
+			flags = append(flags, Flag{Name: name})
+		case joined:
+			flags = append(flags, Flag{Name: name, Value: &value})
+		default:
+			i++
+			flags = append(flags, Flag{Name: name, Value: &args[i]})
+		}
+	}
+	return flags
+}
+
 func filter(t *testing.T, input string, args ...string) (o outcome) {
 	t.Helper()
 	var out, said bytes.Buffer
 	say.Out = &said
 	defer func() { say.Out = os.Stderr }()
-	app := cli.App{Flags: Flags(), DisableSliceFlagSeparator: true, Action: func(c *cli.Context) error {
-		s, err := Parse(c)
-		if err != nil {
-			return err
-		}
-		return s.Run(strings.NewReader(input), render.Options{Format: render.JSON, Pages: true}.To(&out), t.TempDir())
-	}}
-	o.err, o.said = app.Run(append([]string{"auditfilter"}, args...)), said.String()
+	s, err := Parse(given(args))
+	if err == nil {
+		err = s.Run(strings.NewReader(input), render.Options{Format: render.JSON, Pages: true}.To(&out), t.TempDir())
+	}
+	o.err, o.said = err, said.String()
 	for line := range bytes.Lines(out.Bytes()) {
 		var tagged struct{ N string }
 		if err := json.Unmarshal(line, &tagged); err != nil {

@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/urfave/cli/v2"
-
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
@@ -36,52 +34,70 @@ type Selection struct {
 	typed              []string // each flag, for the header
 }
 
-// Flags returns the flags that [Parse] reads.
-func Flags() []cli.Flag {
-	list := func(name, usage string, aliases ...string) cli.Flag {
-		return &cli.StringSliceFlag{Name: name, Usage: usage, Aliases: aliases, KeepSpace: true}
-	}
-	return slices.Concat([]cli.Flag{
-		list("user", "keep the transactions of `USER`; '' for those whose user is unknown"),
-		list("program", "keep the transactions of `PROGRAM`"),
-		list("run", "keep the transactions of run `N`, or of runs A-B"),
-		list("serial", "keep the serials `A-B`; also A, A- and -B"),
-		list("area", "keep the changes to `AREA`"),
-		list("table", "keep the changes to `TABLE`, in any letter case, with * ? and [] as in the shell"),
-		list("op", "keep the changes that are `OP`: insert, update, delete, create, alter or drop"),
-		list("key", "keep the rows whose key is `VALUE`; also COLUMN=VALUE, and lists of either with commas"),
-		list("column", "keep the updates that changed `COLUMN`", "changed"),
-		list("where", "keep the rows for which `EXPR` is true, such as 'after.price < before.price'"),
-		list("page", "keep the records of page `N`, or of pages A-B"),
-		list("type", "keep the records of `TYPE`: row, schema, page, gap, begin, mark, run or note"),
-	}, stream.WindowFlags(), []cli.Flag{
-		&cli.BoolFlag{Name: "invert", Aliases: []string{"v"}, Usage: "keep what the other flags would drop"},
-		&cli.BoolFlag{Name: "with-dependents", Usage: "also keep the later transactions that changed the same rows, and theirs in turn"},
-	})
-}
-
 var (
 	allOps   = []record.Op{record.Insert, record.Update, record.Delete, record.Create, record.Alter, record.Drop}
 	allTypes = []record.Type{record.TypeRow, record.TypeSchema, record.TypePage, record.TypeGap,
 		record.TypeBegin, record.TypeCommit, record.TypeMark, record.TypeRun, record.TypeNote}
 )
 
-// Parse reads a selection from the command line.
-func Parse(c *cli.Context) (s *Selection, err error) {
-	s = &Selection{invert: c.Bool("invert"), dependents: c.Bool("with-dependents"), typed: typedFlags(c)}
-	s.users = newNames("user", c.StringSlice("user"), func(want, name string) bool { return want == name })
-	s.programs = newNames("program", c.StringSlice("program"), func(want, name string) bool { return want == name || want == path.Base(name) })
-	s.tables = newNames("table", c.StringSlice("table"), globMatches)
-	s.columns = newNames("column", c.StringSlice("column"), globMatches)
+// Flag is one flag as the user gave it, under its long name.
+type Flag struct {
+	Name  string
+	Value *string // nil for a flag that takes none
+}
+
+// Flags are all that the user gave.
+type Flags []Flag
+
+func (given Flags) has(name string) bool {
+	return slices.ContainsFunc(given, func(f Flag) bool { return f.Name == name })
+}
+
+func (given Flags) values(name string) (values []string) {
+	for _, f := range given {
+		if f.Name == name {
+			values = append(values, *f.Value)
+		}
+	}
+	return values
+}
+
+func (given Flags) last(name string) (value *string) {
+	for _, f := range given {
+		if f.Name == name {
+			value = f.Value
+		}
+	}
+	return value
+}
+
+func (given Flags) typed() (typed []string) {
+	for _, f := range given {
+		text := "--" + f.Name
+		if f.Value != nil {
+			text += " " + say.Word(*f.Value)
+		}
+		typed = append(typed, text)
+	}
+	return typed
+}
+
+// Parse makes a selection of the flags.
+func Parse(given Flags) (s *Selection, err error) {
+	s = &Selection{invert: given.has("invert"), dependents: given.has("with-dependents"), typed: given.typed()}
+	s.users = newNames("user", given.values("user"), func(want, name string) bool { return want == name })
+	s.programs = newNames("program", given.values("program"), func(want, name string) bool { return want == name || want == path.Base(name) })
+	s.tables = newNames("table", given.values("table"), globMatches)
+	s.columns = newNames("column", given.values("column"), globMatches)
 	var areas []string
-	for _, area := range c.StringSlice("area") {
+	for _, area := range given.values("area") {
 		areas = append(areas, path.Clean(area))
 	}
 	s.areas = newNames("area", areas, func(want, name string) bool { return want == name })
-	for _, text := range c.StringSlice("key") {
+	for _, text := range given.values("key") {
 		s.keys = append(s.keys, parseKey(text))
 	}
-	for _, text := range c.StringSlice("where") {
+	for _, text := range given.values("where") {
 		cond, err := compile(text)
 		if err != nil {
 			return nil, err
@@ -89,17 +105,17 @@ func Parse(c *cli.Context) (s *Selection, err error) {
 		s.where = append(s.where, cond)
 	}
 	for flag, list := range map[string]*spans{"run": &s.runs, "serial": &s.serials, "page": &s.pages} {
-		if *list, err = parseSpans(flag, c.StringSlice(flag)); err != nil {
+		if *list, err = parseSpans(flag, given.values(flag)); err != nil {
 			return nil, err
 		}
 	}
-	if s.ops, err = parseWords("op", c.StringSlice("op"), allOps); err != nil {
+	if s.ops, err = parseWords("op", given.values("op"), allOps); err != nil {
 		return nil, err
 	}
-	if s.types, err = parseWords("type", c.StringSlice("type"), allTypes); err != nil {
+	if s.types, err = parseWords("type", given.values("type"), allTypes); err != nil {
 		return nil, err
 	}
-	if s.window, err = stream.ParseWindow(c); err != nil {
+	if s.window, err = stream.ParseWindow(given.last("since"), given.last("until")); err != nil {
 		return nil, err
 	}
 	return s, s.check()
@@ -114,27 +130,6 @@ func (s *Selection) check() error {
 		return fault.Usagef("--page selects page records, which have no table, op, key or column; use one or the other")
 	}
 	return nil
-}
-
-func typedFlags(c *cli.Context) (typed []string) {
-	for _, flag := range Flags() {
-		name := flag.Names()[0]
-		switch flag.(type) {
-		case *cli.StringSliceFlag:
-			for _, value := range c.StringSlice(name) {
-				typed = append(typed, "--"+name+" "+say.Word(value))
-			}
-		case *cli.BoolFlag:
-			if c.Bool(name) {
-				typed = append(typed, "--"+name)
-			}
-		default:
-			if c.IsSet(name) {
-				typed = append(typed, "--"+name+" "+say.Word(c.String(name)))
-			}
-		}
-	}
-	return typed
 }
 
 func parseWords[W ~string](flag string, values []string, known []W) (words []W, err error) {

@@ -5,16 +5,9 @@ package render
 import (
 	"bufio"
 	"io"
-	"os"
-	"slices"
-	"strings"
 	"time"
 
-	"github.com/urfave/cli/v2"
-	"golang.org/x/term"
-
 	"afterlook/formats/record"
-	"afterlook/internal/base/fault"
 )
 
 // Sink takes the records of a stream whose header it has been given.
@@ -66,43 +59,6 @@ type Options struct {
 	Pages  bool // text and JSON include page records
 	Full   bool // text does not shorten long values
 	Color  bool
-}
-
-// Flags returns the flags that [Parse] reads.
-func Flags() []cli.Flag {
-	return []cli.Flag{
-		&cli.StringFlag{Name: "format", Usage: "write `FORMAT`: msgpack, json, text, csv or sql (default: text on a terminal, else msgpack)"},
-		&cli.BoolFlag{Name: "pages", Usage: "include page records in text, as a hex diff, and in JSON"},
-		&cli.BoolFlag{Name: "full", Usage: "do not shorten long values in text"},
-		&cli.StringFlag{Name: "color", Usage: "colour text `WHEN`: auto, always or never (default: auto, which respects NO_COLOR)"},
-	}
-}
-
-// Parse reads the options for standard output from the command line.
-func Parse(c *cli.Context) (Options, error) {
-	o := Options{Format: Format(strings.ToLower(c.String("format"))), Pages: c.Bool("pages"), Full: c.Bool("full")}
-	terminal := term.IsTerminal(int(os.Stdout.Fd()))
-	switch when := strings.ToLower(c.String("color")); when {
-	case "", "auto":
-		o.Color = terminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
-	case "always", "never":
-		o.Color = when == "always"
-	default:
-		return o, fault.Usagef("--color is auto, always or never, not %q", when)
-	}
-	switch {
-	case !c.IsSet("format") && terminal:
-		o.Format = Text
-	case !c.IsSet("format"):
-		o.Format = MessagePack
-	case !slices.Contains([]Format{MessagePack, JSON, Text, CSV, SQL}, o.Format):
-		return o, fault.Usagef("there is no format %q; use msgpack, json, text, csv or sql", c.String("format"))
-	case o.Format == MessagePack && terminal:
-		return o, fault.Usagef("MessagePack is not for a terminal; send it to a file or a pipe, or use --format text")
-	case o.Pages && (o.Format == CSV || o.Format == SQL):
-		return o, fault.Usagef("--format %s cannot hold pages; use text or json with --pages", o.Format)
-	}
-	return o, nil
 }
 
 // To returns an Opener that starts a stream on out.
