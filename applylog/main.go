@@ -59,11 +59,11 @@ func run(c *cli.Context) error {
 	case err != nil:
 		return err
 	case c.Bool("resume"):
-		return apply.Resume(o)
+		return apply.Resume(tool.Say, o)
 	case term.IsTerminal(int(os.Stdin.Fd())):
 		return fault.Usagef("it reads a stream on standard input, as in: auditcat | auditfilter --user NAME | applylog --undo")
 	}
-	return apply.Run(os.Stdin, o)
+	return apply.Run(tool.Say, os.Stdin, o)
 }
 
 func options(c *cli.Context) (apply.Options, error) {

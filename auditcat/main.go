@@ -58,14 +58,14 @@ func run(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	return cat.Trail(src, r)
+	return cat.Trail(tool.Say, src, r)
 }
 
 func request(c *cli.Context) (r cat.Request, err error) {
 	if err := checkFlags(c); err != nil {
 		return r, err
 	}
-	r = cat.Request{For: c.String("for"), Last: uint64(c.Int("last")), Reverse: c.Bool("reverse"), Follow: c.Bool("follow"), Salvage: c.Bool("salvage")}
+	r = cat.Request{Say: tool.Say, For: c.String("for"), Last: uint64(c.Int("last")), Reverse: c.Bool("reverse"), Follow: c.Bool("follow"), Salvage: c.Bool("salvage")}
 	if r.Window, err = flags.ParseWindow(c); err != nil {
 		return r, err
 	}

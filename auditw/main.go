@@ -53,7 +53,7 @@ func write(c *cli.Context) error {
 	if err := o.Check(); err != nil {
 		return err
 	}
-	db, err := store.Open(tool.Root(c))
+	db, err := store.Open(tool.Say, tool.Root(c))
 	if err != nil {
 		return err
 	}

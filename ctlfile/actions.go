@@ -5,7 +5,6 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/base/say"
 	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
 )
@@ -16,7 +15,7 @@ type dbAction func(*cli.Context, *store.DB) error
 // withDB is an action that needs the database.
 func withDB(action dbAction) cli.ActionFunc {
 	return func(c *cli.Context) error {
-		db, err := store.Open(tool.Root(c))
+		db, err := store.Open(tool.Say, tool.Root(c))
 		if err != nil {
 			return err
 		}
@@ -36,7 +35,7 @@ func noOperands(action dbAction) dbAction {
 
 // account is where a command that cron runs for its exit status says what it did.
 func account() io.Writer {
-	if say.Quiet {
+	if tool.Say.Quiet {
 		return io.Discard
 	}
 	return tool.Report

@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"afterlook/internal/base/say"
 	"afterlook/internal/capture/writer"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
 )
 
@@ -15,7 +15,7 @@ func adoptCommand() *cli.Command {
 			if err := writer.Adopt(db); err != nil {
 				return err
 			}
-			say.Info("%s now owns its store and archives", db.Path())
+			tool.Say.Info("%s now owns its store and archives", db.Path())
 			return nil
 		})),
 	}

@@ -30,7 +30,7 @@ func initCommand() *cli.Command {
 			if c.NArg() == 0 && (c.IsSet("kind") || c.IsSet("key") || c.IsSet("length") || c.IsSet("encoding")) {
 				return fault.Usagef("--kind, --key, --length and --encoding describe files; name some")
 			}
-			return config.Init(tool.Root(c), c.String("store"), c.Args().Slice(), choice(c))
+			return config.Init(tool.Say, tool.Root(c), c.String("store"), c.Args().Slice(), choice(c))
 		},
 	}
 }

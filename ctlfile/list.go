@@ -21,7 +21,7 @@ func listCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return status.List(src, c.Args().First(), c.Bool("json"), tool.Report)
+			return status.List(tool.Say, src, c.Args().First(), c.Bool("json"), tool.Report)
 		},
 	}
 }

@@ -27,7 +27,7 @@ func recoverCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return archives.Recover(c.Context, tool.Root(c), c.String("store"), from)
+			return archives.Recover(c.Context, tool.Say, tool.Root(c), c.String("store"), from)
 		},
 	}
 }

@@ -27,7 +27,7 @@ func restartCommand() *cli.Command {
 				return err
 			}
 			if value == "" {
-				say.Info("%s has no restart value", say.Word(name))
+				tool.Say.Info("%s has no restart value", say.Word(name))
 				return nil
 			}
 			_, err = fmt.Fprintln(tool.Report, value)

@@ -6,7 +6,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"afterlook/internal/admin/status"
-	"afterlook/internal/base/say"
 	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
 )
@@ -38,13 +37,13 @@ func runStatus(c *cli.Context, db *store.DB) error {
 		err = report.WriteText(account())
 	default:
 		err = report.WriteText(tool.Report)
-		report.Say()
+		report.Say(tool.Say)
 	}
 	if err != nil || !c.Bool("check") {
 		return err
 	}
-	if err = report.Check(); err != nil || !say.Quiet {
-		report.Say()
+	if err = report.Check(); err != nil || !tool.Say.Quiet {
+		report.Say(tool.Say)
 	}
 	return err
 }

@@ -22,7 +22,7 @@ func verifyCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return verify.Run(src, c.Bool("deep"), account())
+			return verify.Run(tool.Say, src, c.Bool("deep"), account())
 		},
 	}
 }

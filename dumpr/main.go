@@ -98,7 +98,7 @@ func run(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	s, err := restore.Select(restore.Request{
+	s, err := restore.Select(tool.Say, restore.Request{
 		Source: func() (store.Source, error) { return source.Open(c) },
 		Files:  c.Args().Slice(), Areas: c.StringSlice("area"), Until: c.String("until"),
 	})
@@ -118,7 +118,7 @@ func run(c *cli.Context) error {
 	case c.IsSet("to"):
 		return s.To(c.String("to"), c.Bool("force"))
 	}
-	db, err := store.Open(tool.Root(c))
+	db, err := store.Open(tool.Say, tool.Root(c))
 	if errors.Is(err, store.ErrNoDatabase) {
 		return fmt.Errorf("there is %w here to restore in place; name a directory with --to DIR, or bring the database back first with ctlfile recover", store.ErrNoDatabase)
 	} else if err != nil {
@@ -128,7 +128,7 @@ func run(c *cli.Context) error {
 }
 
 func runRepair(c *cli.Context) error {
-	db, err := store.Open(tool.Root(c))
+	db, err := store.Open(tool.Say, tool.Root(c))
 	if err != nil {
 		return err
 	}

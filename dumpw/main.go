@@ -53,7 +53,7 @@ func run(c *cli.Context) error {
 	} else if c.Bool("accumulated") {
 		o.Kind = dump.Accumulated
 	}
-	db, err := store.Open(tool.Root(c))
+	db, err := store.Open(tool.Say, tool.Root(c))
 	if err != nil {
 		return err
 	}

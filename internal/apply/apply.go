@@ -31,8 +31,8 @@ type Options struct {
 }
 
 // Run applies the stream on in, or undoes it.
-func Run(in io.Reader, o Options) error {
-	t, err := openTarget(o)
+func Run(report *say.Reporter, in io.Reader, o Options) error {
+	t, err := openTarget(report, o)
 	if err != nil {
 		return err
 	}
@@ -55,7 +55,7 @@ func (t *target) run(in io.Reader, o Options) error {
 	if err := t.checkHeader(r.Header, o); err != nil {
 		return err
 	}
-	s := script.New(r.Header)
+	s := script.New(t.say, r.Header)
 	defer s.Close()
 	if err := s.Read(r); err != nil {
 		return err
@@ -89,15 +89,15 @@ func (t *target) byRows(j *job) error {
 		return errors.Join(err, errors.New("the new stream was not applied"))
 	}
 	if finished != nil && finished.Digest == j.script.Digest() && finished.Undo == j.Undo {
-		say.Info("that was this same stream, so there is no more to do")
+		t.say.Info("that was this same stream, so there is no more to do")
 		return nil
 	}
 	return j.run()
 }
 
 // Resume completes an apply that was interrupted, if there is one.
-func Resume(o Options) error {
-	t, err := openTarget(o)
+func Resume(report *say.Reporter, o Options) error {
+	t, err := openTarget(report, o)
 	if err != nil {
 		return err
 	}
@@ -106,7 +106,7 @@ func Resume(o Options) error {
 	}
 	finished, err := t.resume(o)
 	if err == nil && finished == nil {
-		say.Info("no apply is left to complete")
+		report.Info("no apply is left to complete")
 	}
 	return t.close(err)
 }

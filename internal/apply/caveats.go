@@ -8,7 +8,6 @@ import (
 	"afterlook/formats/trail"
 	"afterlook/internal/apply/history"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
@@ -53,7 +52,7 @@ func (j *job) warnOfRestoredWork() {
 	}
 	for _, at := range j.position.Areas {
 		if j.restored(at.Name) != nil && at.Serial > h.Since && (h.Areas == nil || slices.Contains(h.Areas, at.Name)) {
-			say.Warn("%s already holds everything up to serial %d, whatever the filter left out; to be without work from before then, "+
+			j.say.Warn("%s already holds everything up to serial %d, whatever the filter left out; to be without work from before then, "+
 				"restore with dumpr --until an earlier point, or undo that work", at.Name, at.Serial)
 		}
 	}
@@ -78,7 +77,7 @@ func (j *job) warnOfLaterWork() {
 		j.control = c
 	}
 	if j.control.Head.Serial > j.script.End {
-		say.Warn("the stream ends at serial %d, and lacks later changes, now logged up to serial %d; to take those back too, run the same pipeline again",
+		j.say.Warn("the stream ends at serial %d, and lacks later changes, now logged up to serial %d; to take those back too, run the same pipeline again",
 			j.script.End, j.control.Head.Serial)
 	}
 }
@@ -100,7 +99,7 @@ func (j *job) warnOfPrunedRun(t *trail.Trail) error {
 		return nil
 	})
 	if err == nil && !started {
-		say.Warn("run %d began in the part of the trail that is pruned, so what it did up to serial %d is not undone; "+
+		j.say.Warn("run %d began in the part of the trail that is pruned, so what it did up to serial %d is not undone; "+
 			"an archive may still have that: auditcat --from LOCATION", j.oldestRun, start.PrevSerial)
 	}
 	return err

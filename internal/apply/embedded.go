@@ -15,7 +15,7 @@ func Undo(db *store.DB, session *writer.Session, feed func(add func(record.Raw) 
 	if err != nil {
 		return err
 	}
-	s := script.New(&record.Header{Source: record.FromTrail, Pages: true, Rows: true, Selective: true})
+	s := script.New(db.Say, &record.Header{Source: record.FromTrail, Pages: true, Rows: true, Selective: true})
 	defer s.Close()
 	if err := feed(s.Add); err != nil {
 		return err

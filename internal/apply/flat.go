@@ -13,7 +13,6 @@ import (
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/inuse"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/flatfile"
 )
@@ -49,7 +48,7 @@ func (e *flatEditor) prepare() error {
 		return err
 	}
 	old := io.NewSectionReader(f, 0, e.found.Size())
-	p := flatfile.NewPatcher(l.Spec, old, options)
+	p := flatfile.NewPatcher(l.job.say, l.Spec, old, options)
 	defer p.Close()
 	if err := e.feed(p.Add); err != nil {
 		return err
@@ -119,7 +118,7 @@ func (e *flatEditor) stage(old, replacement *io.SectionReader) (err error) {
 		return err
 	}
 	if err := disk.SetAccess(e.staged.OS(), disk.AccessOf(e.found)); err != nil {
-		say.Warn("%s: its replacement cannot be given the same owner: %v", e.lane.Name, err)
+		e.lane.job.say.Warn("%s: its replacement cannot be given the same owner: %v", e.lane.Name, err)
 	}
 	return e.staged.Sync()
 }

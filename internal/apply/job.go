@@ -5,7 +5,6 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/scratch"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
@@ -153,7 +152,7 @@ func (j *job) closeLanes() {
 
 func (j *job) discard() {
 	if err := j.release(); err != nil {
-		say.Warn("%v", err)
+		j.say.Warn("%v", err)
 	}
 	j.closeLanes()
 	for _, l := range j.lanes {

@@ -7,7 +7,6 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
-	"afterlook/internal/base/say"
 )
 
 // newLabel says under whose name, and as what, the job is logged.
@@ -18,7 +17,7 @@ func (j *job) newLabel() record.Label {
 		label = record.Label{User: cmp.Or(s.Label.User, label.User), Program: cmp.Or(s.Label.Program, label.Program), Note: s.Label.Note, Restart: s.Label.Restart}
 		if s.SeveralUsers && j.As == "" && j.db != nil {
 			label.User = history.Program
-			say.Warn("the stream names several users, but is made as one transaction, so it is logged under %s; give each user's work its own applylog", label.User)
+			j.say.Warn("the stream names several users, but is made as one transaction, so it is logged under %s; give each user's work its own applylog", label.User)
 		}
 	case s.Written:
 		label.User, label.Note = cmp.Or(s.Label.User, label.User), "undo of hand-written changes"

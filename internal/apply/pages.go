@@ -17,7 +17,7 @@ import (
 
 // byPages replays a stream on a copy, or on the recovering areas. It is not done if the stream covers none of those.
 func (t *target) byPages(r *record.Reader, o Options) (done bool, err error) {
-	options := pages.Options{Dir: t.dir, Undo: o.Undo, DryRun: o.DryRun}
+	options := pages.Options{Say: t.say, Dir: t.dir, Undo: o.Undo, DryRun: o.DryRun}
 	if t.db != nil {
 		only := r.Header.Areas
 		options.Areas = slices.DeleteFunc(t.recovering(), func(name string) bool { return only != nil && !slices.Contains(only, name) })
@@ -35,12 +35,12 @@ func (t *target) byPages(r *record.Reader, o Options) (done bool, err error) {
 	} else if err != nil {
 		return true, err
 	}
-	reportPages(result, o)
+	reportPages(t.say, result, o)
 	if t.db == nil || o.DryRun {
 		return true, nil
 	}
 	if o.Undo && len(t.control.Areas) > len(options.Areas) {
-		say.Warn("only the recovering areas were taken back; to undo in the others, choose them with auditfilter --area")
+		t.say.Warn("only the recovering areas were taken back; to undo in the others, choose them with auditfilter --area")
 	}
 	if err := t.lock(); err != nil {
 		return true, err
@@ -66,7 +66,7 @@ func (t *target) resumeNow(o Options) error {
 	return err
 }
 
-func reportPages(r pages.Result, o Options) {
+func reportPages(report *say.Reporter, r pages.Result, o Options) {
 	areas, stands := strings.Join(r.Areas, ", "), "now at"
 	if len(r.Areas) == 0 || len(r.Areas) > 5 {
 		areas = say.Count(len(r.Areas), "area")
@@ -74,6 +74,6 @@ func reportPages(r pages.Result, o Options) {
 	if o.DryRun {
 		stands = "would be at"
 	}
-	say.Info("%s by pages; %s %s %s", o.did(r.Transactions), areas, stands, point.At{Serial: r.Serial, Time: r.Time})
-	reportCounts(&tally.Tally{Applied: r.Applied, Skipped: r.Skipped}, o)
+	report.Info("%s by pages; %s %s %s", o.did(r.Transactions), areas, stands, point.At{Serial: r.Serial, Time: r.Time})
+	reportCounts(report, &tally.Tally{Applied: r.Applied, Skipped: r.Skipped}, o)
 }

@@ -31,7 +31,7 @@ func (j *job) plan() error {
 	for _, part := range parts {
 		if j.db == nil && j.own && j.restored(part.Name) == nil {
 			if absent++; absent < len(parts) {
-				say.Warn("%s is not in %s, so its changes are left out; to have it, run dumpr --area %s --to %s", part.Name, j.dir, say.Word(part.Name), say.Word(j.dir))
+				j.say.Warn("%s is not in %s, so its changes are left out; to have it, run dumpr --area %s --to %s", part.Name, j.dir, say.Word(part.Name), say.Word(j.dir))
 				continue
 			}
 		}
@@ -145,7 +145,7 @@ func (l *lane) survey(t *script.Transaction) error {
 		return countRows(t, &j.tally.Skipped)
 	}
 	if begin.Op == record.Add && (j.Undo || l.live) {
-		say.Info("serial %d made %s an area, and changed nothing in it", begin.Serial, l.Name)
+		l.job.say.Info("serial %d made %s an area, and changed nothing in it", begin.Serial, l.Name)
 		return nil
 	}
 	if l.path == "" {
@@ -167,7 +167,7 @@ func (l *lane) survey(t *script.Transaction) error {
 		return nil
 	}
 	if keyed := l.Kind == record.SQLite || len(l.Key) > 0; keyed && l.history == nil && l.live && (j.own || j.script.Header.Source == record.FromDump) {
-		l.history = history.New(l.Name, j.since(begin), l.part.Rows)
+		l.history = history.New(l.job.say, l.Name, j.since(begin), l.part.Rows)
 	}
 	return t.Each(false, l.surveyRecord)
 }

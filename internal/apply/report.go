@@ -36,13 +36,13 @@ func (o Options) did(transactions int64) string {
 	return verb + say.Count(transactions, "transaction")
 }
 
-func reportCounts(t *tally.Tally, o Options) {
-	applied, tell := "applied", say.Info
+func reportCounts(report *say.Reporter, t *tally.Tally, o Options) {
+	applied, tell := "applied", report.Info
 	if o.DryRun {
 		applied = "would apply"
 	}
 	if t.Conflicts.Total() > 0 {
-		tell = say.Warn
+		tell = report.Warn
 	}
 	orNone := func(c tally.Counts) string {
 		if c.Total() == 0 {
@@ -67,7 +67,7 @@ func (j *job) report() error {
 		if !j.DryRun {
 			j.tally.Applied = tally.Counts{}
 		}
-		reportCounts(&j.tally, j.Options)
+		reportCounts(j.say, &j.tally, j.Options)
 		return fault.Conflictf("%s, nothing changed; %s", say.Count(j.tally.Conflicts.Total(), "conflict"), j.advice())
 	}
 	if j.OnConflict == tally.Skip {
@@ -77,18 +77,18 @@ func (j *job) report() error {
 	if j.logged {
 		logged = fmt.Sprintf("; logged under %s, up to serial %d", j.label.User, j.control.Head.Serial)
 	}
-	say.Info("%s by rows%s", j.did(j.transactions), logged)
+	j.say.Info("%s by rows%s", j.did(j.transactions), logged)
 	if j.held > 0 {
-		say.Info("skipped %s that the target already holds; --again makes them once more, and --undo takes them back", say.Count(j.held, "transaction"))
+		j.say.Info("skipped %s that the target already holds; --again makes them once more, and --undo takes them back", say.Count(j.held, "transaction"))
 	}
 	if j.db != nil && !j.DryRun {
 		for _, name := range j.recovering() {
 			if !slices.Contains(j.caughtUp, name) {
-				say.Warn("%s is still recovering; finish with auditcat | applylog, or accept it with ctlfile up %s", name, say.Path(name))
+				j.say.Warn("%s is still recovering; finish with auditcat | applylog, or accept it with ctlfile up %s", name, say.Path(name))
 			}
 		}
 	}
-	reportCounts(&j.tally, j.Options)
+	reportCounts(j.say, &j.tally, j.Options)
 	return nil
 }
 
@@ -114,16 +114,16 @@ func (j *job) advice() string {
 
 func (j *job) listConflicts() error {
 	if err := j.blame(); err != nil {
-		say.Warn("who made the later changes is not known: %v", err)
+		j.say.Warn("who made the later changes is not known: %v", err)
 	}
 	all, lines := j.DryRun || !j.tally.Blocked(j.OnConflict), 0
 	err := j.tally.Lines(func(line string) {
 		if lines++; all || lines <= conflictsShown {
-			say.Warn("%s", line)
+			j.say.Warn("%s", line)
 		}
 	})
 	if !all && lines > conflictsShown {
-		say.Warn("and %d more; --dry-run lists them all", lines-conflictsShown)
+		j.say.Warn("and %d more; --dry-run lists them all", lines-conflictsShown)
 	}
 	return err
 }
@@ -140,7 +140,7 @@ func (j *job) blame() error {
 			if len(l.serials) > 0 {
 				first = l.serials[0].First
 			}
-			h = history.New(l.Name, first, 0)
+			h = history.New(j.say, l.Name, first, 0)
 			defer h.Close()
 		}
 		t, err := j.db.TrailAt(j.control)

@@ -32,7 +32,7 @@ func (t *target) resume(o Options) (*intent, error) {
 	if err != nil {
 		return nil, err
 	}
-	j := &job{Options: o, target: t, script: script.New(nil)}
+	j := &job{Options: o, target: t, script: script.New(t.say, nil)}
 	defer j.script.Close()
 	defer j.discard()
 	in, err := readIntent(io.NewSectionReader(f, 0, info.Size()), j.script)
@@ -45,7 +45,7 @@ func (t *target) resume(o Options) (*intent, error) {
 	if err := j.complete(in); err != nil {
 		return nil, fmt.Errorf("completing an interrupted applylog: %w\nto give it up half done instead, remove %s", err, f.Name())
 	}
-	say.Warn("completed an interrupted applylog, over %s", say.Count(len(in.Steps), "area"))
+	t.say.Warn("completed an interrupted applylog, over %s", say.Count(len(in.Steps), "area"))
 	if t.db != nil {
 		t.control, err = t.db.Control()
 	}

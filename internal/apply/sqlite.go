@@ -58,6 +58,7 @@ func (e *sqliteEditor) change() (err error) {
 	rewinds := j.own && j.Undo && l.history != nil && l.history.Changes() == l.changes
 	e.exact = e.exact || !j.json && (rewinds || e.pristine)
 	return e.engine.Apply(e.source, sqlrows.Options{
+		Say:  l.job.say,
 		Area: l.Name, OnConflict: l.policy, Undo: j.Undo, Written: j.script.Written, JSON: j.json,
 		Unproved: j.json && j.script.Header.Probe != record.ExactProbe,
 		Dump:     j.script.Header.Source == record.FromDump, Exact: e.exact, History: l.history,

@@ -36,11 +36,12 @@ type target struct {
 
 	position *position.File // of a copy, or of the areas that are recovering; set by lock
 	locks    []*disk.Lock
+	say      *say.Reporter
 }
 
-func openTarget(o Options) (*target, error) {
+func openTarget(report *say.Reporter, o Options) (*target, error) {
 	if o.To == "" {
-		db, err := store.Open(o.Root)
+		db, err := store.Open(report, o.Root)
 		if err != nil {
 			return nil, err
 		}
@@ -57,7 +58,7 @@ func openTarget(o Options) (*target, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &target{dir: o.To, database: f.Database}, nil
+	return &target{say: report, dir: o.To, database: f.Database}, nil
 }
 
 // enclosingCopy returns the restored copy, if any, that lies between the working directory and the root above it.
@@ -76,7 +77,7 @@ func liveTarget(db *store.DB, session *writer.Session) (*target, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &target{dir: db.Root, database: c.Database, db: db, control: c, session: session, borrowed: session != nil}, nil
+	return &target{say: db.Say, dir: db.Root, database: c.Database, db: db, control: c, session: session, borrowed: session != nil}, nil
 }
 
 // lock keeps other applies out, and takes a fresh look at the target.
@@ -96,7 +97,7 @@ func (t *target) lock() error {
 	} else if err != nil {
 		return err
 	}
-	return pages.Finish(t.position, t.dir)
+	return pages.Finish(t.say, t.position, t.dir)
 }
 
 func (t *target) lockLive() error {
@@ -132,7 +133,7 @@ func (t *target) close(err error) error {
 		return closing
 	}
 	if closing != nil && closing.Error() != err.Error() {
-		say.Warn("%v", closing)
+		t.say.Warn("%v", closing)
 	}
 	return err
 }
@@ -180,7 +181,7 @@ func (t *target) bringUp(label record.Label, names []string) error {
 		return err
 	}
 	for _, name := range names {
-		say.Info("%s is up, and is captured again", name)
+		t.say.Info("%s is up, and is captured again", name)
 	}
 	return position.Forget(t.dir, names...)
 }

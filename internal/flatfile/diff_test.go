@@ -6,6 +6,7 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 	"afterlook/internal/flatfile/table"
 )
 
@@ -127,7 +128,7 @@ func TestCheck(t *testing.T) {
 		{control.Spec{Kind: record.CSV, Length: 3}, "", "--length goes with"},
 		{control.Spec{Kind: record.CSV, Encoding: "iso-2022-jp"}, "", "cannot read the encoding"},
 	} {
-		err := Check(&c.spec, fileOf(c.file))
+		err := Check(say.Discard(), &c.spec, fileOf(c.file))
 		if err == nil && strings.Join(c.spec.Key, ",") != c.want || err != nil && (len(c.want) < 3 || !strings.Contains(err.Error(), c.want)) {
 			t.Errorf("%q: got key %v and %v, want %q", c.file, c.spec.Key, err, c.want)
 		}

@@ -19,7 +19,7 @@ import (
 // Check validates what the user said about a new area against its file, and
 // spells the key as the file does. A file whose rows cannot all be read may
 // still be added, with a warning, because its bytes can be logged.
-func Check(spec *control.Spec, file *io.SectionReader) error {
+func Check(report *say.Reporter, spec *control.Spec, file *io.SectionReader) error {
 	if err := checkFlags(spec); err != nil || spec.Kind == record.File || spec.Kind == record.SQLite {
 		return err
 	}
@@ -33,16 +33,16 @@ func Check(spec *control.Spec, file *io.SectionReader) error {
 		return fault.Usagef("%s: %w", spec.Name, err)
 	}
 	if doubt := t.Doubt(); doubt != "" {
-		say.Warn("%s: %s", spec.Name, doubt)
+		report.Warn("%s: %s", spec.Name, doubt)
 	}
 	if t.Keyless() {
-		say.Info("%s has no --key, so a changed row is logged as a delete and an insert", spec.Name)
+		report.Info("%s has no --key, so a changed row is logged as a delete and an insert", spec.Name)
 		if header := t.Header(); header != "" {
-			say.Info("%s: with no key to look for, the header is taken to be %s", spec.Name, header)
+			report.Info("%s: with no key to look for, the header is taken to be %s", spec.Name, header)
 		}
 	}
 	return Diff(*spec, file, file, "", func(gap *record.Record) error {
-		say.Warn("%s: %s; until that is corrected, changes are logged as bytes, without rows", spec.Name, gap.Reason)
+		report.Warn("%s: %s; until that is corrected, changes are logged as bytes, without rows", spec.Name, gap.Reason)
 		return nil
 	})
 }

@@ -9,6 +9,7 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 )
 
 var (
@@ -106,7 +107,7 @@ type patched struct {
 
 func tryPatch(spec control.Spec, file string, options Options, limit int, txs ...logged) (out patched, err error) {
 	options.Conflict = func(c *Conflict) { out.conflicts += c.String() + "\n" }
-	p := NewPatcher(spec, fileOf(file), options)
+	p := NewPatcher(say.Discard(), spec, fileOf(file), options)
 	defer p.Close()
 	p.batch.limit = limit
 	for _, tx := range txs {

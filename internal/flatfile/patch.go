@@ -36,6 +36,7 @@ type Patcher struct {
 
 	tx    transaction
 	batch batch
+	say   *say.Reporter
 }
 
 // transaction is the one whose records are arriving.
@@ -52,8 +53,8 @@ type transaction struct {
 }
 
 // NewPatcher starts from the file's current contents, which must not change until Close.
-func NewPatcher(spec control.Spec, file *io.SectionReader, options Options) *Patcher {
-	p := &Patcher{spec: spec, options: options, original: file}
+func NewPatcher(report *say.Reporter, spec control.Spec, file *io.SectionReader, options Options) *Patcher {
+	p := &Patcher{say: report, spec: spec, options: options, original: file}
 	p.base, p.added = &scratch.Spool{}, &scratch.Spool{}
 	p.file = ropeOf(file, p.added)
 	p.batch.limit = batchSize
@@ -138,7 +139,7 @@ func (p *Patcher) commit() error {
 		return fault.Usagef("%s is a plain file, and the stream lacks the page records or checksums of serial %d; "+
 			"select whole transactions, and give --pages with --format json", p.spec.Name, tx.serial)
 	case tx.pages.End() > 0:
-		say.Info("%s: serial %d changed no row, only the order or spelling, and the file has changed since; that is left as it is",
+		p.say.Info("%s: serial %d changed no row, only the order or spelling, and the file has changed since; that is left as it is",
 			p.spec.Name, tx.serial)
 	}
 	return nil

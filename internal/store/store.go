@@ -43,13 +43,15 @@ const DumpSuffix = ".dump"
 type DB struct {
 	Root  string // absolute, with symbolic links resolved
 	Store string // the directory that holds trail/ and dumps/
+	// Say takes the words of all that works on this database.
+	Say *say.Reporter
 }
 
 // ErrNoDatabase is matched when there is no control directory to be found.
 var ErrNoDatabase = errors.New("no database")
 
 // Open opens the database at root, or, if root is empty, the nearest one upward from the working directory.
-func Open(root string) (*DB, error) {
+func Open(report *say.Reporter, root string) (*DB, error) {
 	start, err := Resolve(root)
 	if err != nil {
 		return nil, fmt.Errorf("%w at %s: %w", ErrNoDatabase, root, err)
@@ -61,7 +63,7 @@ func Open(root string) (*DB, error) {
 		}
 		return nil, fmt.Errorf("%w at %s; name its root with -C ROOT, make one with ctlfile init FILE, or bring a lost one back with ctlfile recover", ErrNoDatabase, start)
 	}
-	return open(dir)
+	return open(report, dir)
 }
 
 // Above returns the nearest root at or above a resolved path, or "".
@@ -85,8 +87,8 @@ func Resolve(path string) (string, error) {
 	return filepath.EvalSymlinks(path)
 }
 
-func open(root string) (*DB, error) {
-	db := &DB{Root: root}
+func open(report *say.Reporter, root string) (*DB, error) {
+	db := &DB{Root: root, Say: report}
 	db.Store = db.Path()
 	if info, err := os.Stat(db.Path()); err == nil {
 		disk.WorkFor(info)
@@ -145,7 +147,7 @@ func (db *DB) Control() (*control.Control, error) {
 		return nil, fault.Damagedf("%w, and the trail cannot rebuild it: %w\nmove %s away, then run ctlfile recover --from ARCHIVE, or start anew with ctlfile init",
 			cause, err, db.Path())
 	}
-	say.WarnOnce("%v; using the copy in the trail, which the next auditw writes back", cause)
+	db.Say.WarnOnce("%v; using the copy in the trail, which the next auditw writes back", cause)
 	return c, nil
 }
 

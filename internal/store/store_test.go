@@ -3,7 +3,6 @@ package store
 import (
 	"bytes"
 	"errors"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -25,7 +24,7 @@ func check(t *testing.T, errs ...error) {
 // newDB lays out a database with the area sub/shop.db, and its store in another directory.
 func newDB(t *testing.T) *DB {
 	dir, err := Resolve(t.TempDir())
-	db := &DB{Root: filepath.Join(dir, "root"), Store: filepath.Join(dir, "root", "store")}
+	db := &DB{Root: filepath.Join(dir, "root"), Store: filepath.Join(dir, "root", "store"), Say: say.Discard()}
 	check(t, err, os.MkdirAll(db.Path(), 0o700), os.MkdirAll(db.TrailDir(), 0o700), os.Mkdir(filepath.Join(db.Root, "sub"), 0o700))
 	c := &control.Control{Database: trail.ID{1}, Store: db.Store, Areas: []control.Area{{Spec: control.Spec{Name: "sub/shop.db"}}}}
 	var segment bytes.Buffer
@@ -43,24 +42,22 @@ func TestOpenSearchesUpwardOnlyWithoutARoot(t *testing.T) {
 	want := newDB(t)
 	t.Chdir(filepath.Join(want.Root, "sub"))
 	for _, root := range []string{"", "..", want.Root} {
-		if got, err := Open(root); err != nil || *got != *want {
+		if got, err := Open(say.Discard(), root); err != nil || got.Root != want.Root || got.Store != want.Store {
 			t.Errorf("%q: got %v, %v", root, got, err)
 		}
 	}
 	for _, root := range []string{".", "missing"} {
-		if _, err := Open(root); !errors.Is(err, ErrNoDatabase) {
+		if _, err := Open(say.Discard(), root); !errors.Is(err, ErrNoDatabase) {
 			t.Errorf("%q: got %v", root, err)
 		}
 	}
 }
 
 func TestALostControlFileComesFromTheTrail(t *testing.T) {
-	say.Out = io.Discard
-	defer func() { say.Out = os.Stderr }()
 	made := newDB(t)
 	for _, lose := range []func(string) error{func(path string) error { return os.Truncate(path, 90) }, os.Remove} {
 		check(t, lose(made.Path("control")))
-		db, err := Open(made.Root)
+		db, err := Open(say.Discard(), made.Root)
 		check(t, err)
 		if c, err := db.Control(); err != nil || c.Head.Block != 1 || c.Area("sub/shop.db") == nil {
 			t.Errorf("got %+v, %v", c, err)

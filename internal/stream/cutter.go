@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/scratch"
 	"afterlook/internal/store/point"
 	"afterlook/internal/stream/render"
@@ -208,7 +207,7 @@ func (c *cutter) end(serial uint64, at time.Time) error {
 		return err
 	}
 	if c.cut && c.Until != nil {
-		say.Info("stopped at %v", point.At{Serial: serial, Time: at})
+		c.say.Info("stopped at %v", point.At{Serial: serial, Time: at})
 	}
 	return nil
 }

@@ -3,7 +3,6 @@ package stream
 import (
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 	"testing"
@@ -58,7 +57,6 @@ func history(header, value string) string {
 
 func play(t *testing.T, input string, open render.Opener) error {
 	t.Helper()
-	say.Out = io.Discard
 	r, err := record.NewReader(strings.NewReader(input))
 	if err != nil {
 		t.Fatal(err)
@@ -85,7 +83,7 @@ func TestEverySpellingOfAWindowCutsAlike(t *testing.T) {
 	for _, header := range []string{"", `,"reverse":true`, `,"follow":true`} {
 		for i := range len(spellings) * len(spellings) {
 			for _, span := range [][2]uint64{{1, 2}, {1, 5}, {2, 4}, {4, 5}} {
-				w := Window{Since: parse(t, spellings[i%4], span[0]), Until: parse(t, spellings[i/4], span[1])}
+				w := Window{say: say.Discard(), Since: parse(t, spellings[i%4], span[0]), Until: parse(t, spellings[i/4], span[1])}
 				var got witness
 				err := play(t, history(header, ""), w.Cut(got.open))
 				want := slices.Clone([]uint64{1, 2, 3, 4, 5}[span[0]:span[1]])
@@ -104,7 +102,7 @@ func TestEverySpellingOfAWindowCutsAlike(t *testing.T) {
 func TestNewestMarkOfANameWins(t *testing.T) {
 	input := strings.Replace(history("", ""), "m4", "m2", 1)
 	var before, after witness
-	err := errors.Join(play(t, input, (&Window{Until: parse(t, "m%d", 2)}).Cut(before.open)), play(t, input, (&Window{Since: parse(t, "m%d", 2)}).Cut(after.open)))
+	err := errors.Join(play(t, input, (&Window{say: say.Discard(), Until: parse(t, "m%d", 2)}).Cut(before.open)), play(t, input, (&Window{say: say.Discard(), Since: parse(t, "m%d", 2)}).Cut(after.open)))
 	if got := fmt.Sprint(before.serials, after.serials); err != nil || got != "[1 2 3 4] [5]" {
 		t.Errorf("%s, %v", got, err)
 	}
@@ -135,7 +133,7 @@ func TestCutInputIsNeverEnded(t *testing.T) {
 	input := history("", "")
 	input = input[:strings.Index(input, `{"type":"commit","serial":4}`)]
 	var turned, cut witness
-	for w, open := range map[*witness]render.Opener{&turned: Rearrange(turned.open, 0, true), &cut: (&Window{Until: parse(t, "m%d", 3)}).Cut(cut.open)} {
+	for w, open := range map[*witness]render.Opener{&turned: Rearrange(turned.open, 0, true), &cut: (&Window{say: say.Discard(), Until: parse(t, "m%d", 3)}).Cut(cut.open)} {
 		if err := play(t, input, open); !errors.Is(err, record.ErrDamaged) || w.ended || len(w.serials) != 3 {
 			t.Errorf("%+v, %v", w, err)
 		}

@@ -15,10 +15,12 @@ type Window struct {
 	Since, Until *point.Point
 
 	since, until *point.Finder
+	say          *say.Reporter
 }
 
 // ParseWindow reads two points as the user typed them. A nil one leaves that end open.
-func ParseWindow(since, until *string) (w Window, err error) {
+func ParseWindow(report *say.Reporter, since, until *string) (w Window, err error) {
+	w.say = report
 	now := time.Now()
 	parse := func(text *string, side point.Side) (*point.Point, error) {
 		if text == nil {
@@ -84,10 +86,10 @@ func (w *Window) stage(open render.Opener, cut bool) render.Opener {
 	}
 	return func(h *record.Header) (render.Sink, error) {
 		if w.Since != nil {
-			w.since = w.Since.Find()
+			w.since = w.Since.Find(w.say)
 		}
 		if w.Until != nil {
-			w.until = w.Until.Find()
+			w.until = w.Until.Find(w.say)
 		}
 		c := &cutter{Window: w, open: open, header: *h, cut: cut, passing: true}
 		return c, c.startIfKnown()

@@ -10,7 +10,6 @@ import (
 	"afterlook/formats/control"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
 )
@@ -49,7 +48,7 @@ func Heal(db *store.DB, archives []*archive.Reader, dryRun bool) error {
 	case len(h.failures) > 0:
 		return fault.Damagedf("%w\nctlfile verify shows what can still be recovered; dumpw makes a new starting point", errors.Join(h.failures...))
 	case h.mended == 0:
-		say.Info("every segment and dump is sound; nothing to heal")
+		db.Say.Info("every segment and dump is sound; nothing to heal")
 	}
 	return nil
 }
@@ -80,7 +79,7 @@ func (h *healer) checkArchives() error {
 	if len(usable) == 0 {
 		return err
 	} else if err != nil {
-		say.Warn("%v", err)
+		h.db.Say.Warn("%v", err)
 	}
 	return nil
 }
@@ -103,9 +102,9 @@ func (h *healer) mend(path string, cause error, replace func(*archive.Reader, *d
 		}
 		h.mended++
 		if h.dryRun {
-			say.Info("%v; it can be healed from %s", cause, r.Location)
+			h.db.Say.Info("%v; it can be healed from %s", cause, r.Location)
 		} else {
-			say.Info("%v; healed from %s", cause, r.Location)
+			h.db.Say.Info("%v; healed from %s", cause, r.Location)
 		}
 		return true
 	}

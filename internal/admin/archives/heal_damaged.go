@@ -12,7 +12,6 @@ import (
 	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 )
 
 // salvage visits the blocks that are still good in a damaged segment, which may be missing altogether.
@@ -86,8 +85,8 @@ func (h *healer) keep(path string) error {
 	}
 	defer out.Discard()
 	if _, err := io.Copy(out, in); err != nil {
-		say.Warn("only part of the damaged file could be kept: %v", err)
+		h.db.Say.Warn("only part of the damaged file could be kept: %v", err)
 	}
-	say.Info("the damaged file is kept as %s", out.Target)
+	h.db.Say.Info("the damaged file is kept as %s", out.Target)
 	return out.Commit()
 }

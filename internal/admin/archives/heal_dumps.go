@@ -8,7 +8,7 @@ import (
 
 	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
-	"afterlook/internal/base/say"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
 	"afterlook/internal/store/catalogue"
@@ -24,7 +24,7 @@ func (h *healer) dumps(start uint64) error {
 		return err
 	}
 	for _, e := range local {
-		bar := say.Progress("checking", e.Size)
+		bar := progress.Start(h.db.Say, "checking", e.Size)
 		err := e.Verify(bar)
 		bar.Done()
 		if catalogue.IsDamage(err) {
@@ -98,7 +98,7 @@ func (h *healer) mendDump(name string, cause error) {
 		if i < 0 {
 			return errors.New("it has no such dump")
 		}
-		bar := say.Progress("fetching", files[i].Size)
+		bar := progress.Start(h.db.Say, "fetching", files[i].Size)
 		defer bar.Done()
 		if err := archive.FetchDump(files[i], staged, bar); err != nil || h.dryRun {
 			return err

@@ -36,7 +36,7 @@ func List(out io.Writer, db *store.DB, asJSON bool) error {
 		return json.NewEncoder(out).Encode(entries)
 	}
 	if len(lags) == 0 {
-		say.Info("there is no archive; add one with ctlfile archive add LOCATION")
+		db.Say.Info("there is no archive; add one with ctlfile archive add LOCATION")
 		return nil
 	}
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)

@@ -45,11 +45,11 @@ func Add(ctx context.Context, db *store.DB, typed control.Archive) error {
 			return archive.Forget(db, conf)
 		}
 		if !slices.Equal(c.Archives[i].Recipients, conf.Recipients) {
-			say.Warn("only new objects are encrypted to the new keys; keep the old secret key too, and give --identity for each")
+			db.Say.Warn("only new objects are encrypted to the new keys; keep the old secret key too, and give --identity for each")
 		}
 		was := c.Archives[i]
 		if was.Endpoint != conf.Endpoint {
-			say.Warn("%s is now reached at %s, and nothing more goes to its old server; to ship to both, give each its own prefix", conf.Location, conf.Endpoint)
+			db.Say.Warn("%s is now reached at %s, and nothing more goes to its old server; to ship to both, give each its own prefix", conf.Location, conf.Endpoint)
 		}
 		c.Archives[i] = conf
 		return archive.Forget(db, was)
@@ -76,7 +76,7 @@ func prepare(db *store.DB, location string) error {
 		return fmt.Errorf("%w; name a directory that this user can write to", err)
 	}
 	if user, foreign := disk.Foreign(location); foreign {
-		say.Warn("%s is not the directory of the user who owns %s, and only root may be able to ship to it; run: chown -R %d %s",
+		db.Say.Warn("%s is not the directory of the user who owns %s, and only root may be able to ship to it; run: chown -R %d %s",
 			location, db.Path(), user, say.Word(location))
 	}
 	return nil
@@ -90,7 +90,7 @@ func Remove(db *store.DB, location string) error {
 			return err
 		}
 		c.Archives = slices.DeleteFunc(c.Archives, func(known control.Archive) bool { return known.Location == conf.Location })
-		say.Info("nothing more is shipped to %s; what it holds stays there", conf.Location)
+		db.Say.Info("nothing more is shipped to %s; what it holds stays there", conf.Location)
 		return archive.Forget(db, conf)
 	})
 }
@@ -153,7 +153,7 @@ func Sync(ctx context.Context, db *store.DB, locations []string) error {
 
 func report(db *store.DB, conf control.Archive) {
 	lag := archive.Lags(db, &control.Control{Archives: []control.Archive{conf}})[0]
-	say.Info("archive %s is up to date at serial %d, %s", conf.Location, lag.Serial, secrecy(conf))
+	db.Say.Info("archive %s is up to date at serial %d, %s", conf.Location, lag.Serial, secrecy(conf))
 }
 
 func secrecy(conf control.Archive) string {

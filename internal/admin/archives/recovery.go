@@ -23,7 +23,7 @@ import (
 
 // Recover makes root the home of the history that from holds, with its store in storeDir if that is not "".
 // The new control directory owns the archives, so the old one is refused from then on.
-func Recover(ctx context.Context, root, storeDir string, from *archive.Reader) error {
+func Recover(ctx context.Context, report *say.Reporter, root, storeDir string, from *archive.Reader) error {
 	dumps, err := from.Dumps() // first, as a machine that is still shipping sends them last
 	if err != nil {
 		return err
@@ -41,7 +41,7 @@ func Recover(ctx context.Context, root, storeDir string, from *archive.Reader) e
 	if inPlace {
 		storeDir = from.Location
 	}
-	db, err := locate(root, storeDir)
+	db, err := locate(report, root, storeDir)
 	if err != nil {
 		return err
 	}
@@ -80,9 +80,9 @@ func absolute(path string) string {
 	return path
 }
 
-func locate(root, storeDir string) (*store.DB, error) {
+func locate(report *say.Reporter, root, storeDir string) (*store.DB, error) {
 	root = absolute(root)
-	here := &store.DB{Root: root}
+	here := &store.DB{Root: root, Say: report}
 	if _, err := os.Lstat(here.Path("control")); err == nil {
 		return nil, occupied(root)
 	}
@@ -93,7 +93,7 @@ func locate(root, storeDir string) (*store.DB, error) {
 	if err := disk.MkdirAll(root); err != nil {
 		return nil, err
 	}
-	return writer.Locate(root, storeDir)
+	return writer.Locate(report, root, storeDir)
 }
 
 func occupied(root string) error {
@@ -112,7 +112,7 @@ type recoverer struct {
 
 // checkIdle refuses a store whose own database is still at work, which would go on appending to it.
 func (r *recoverer) checkIdle() error {
-	old := &store.DB{Root: r.control.Home.Path}
+	old := &store.DB{Root: r.control.Home.Path, Say: r.db.Say}
 	if disk.Held(old.Path(store.WriterLock)) {
 		return fault.Busyf("the database at %s is still writing to the store %s; stop its auditw first", old.Root, r.db.Store)
 	}
@@ -151,7 +151,7 @@ func (r *recoverer) revive(storeDir string) error {
 	if r.self != nil {
 		c.Archives = append([]control.Archive{*r.self}, c.Archives...)
 	}
-	db, err := writer.Revive(r.db.Root, storeDir, c)
+	db, err := writer.Revive(r.db.Say, r.db.Root, storeDir, c)
 	if err != nil {
 		return err
 	}
@@ -159,7 +159,7 @@ func (r *recoverer) revive(storeDir string) error {
 	if t, err := db.TrailAt(c); err == nil {
 		end.Time = point.TimeOf(t, end.Serial) // the head's own time may be that of a later mark
 	}
-	say.Info("recovered the history in %s up to %v", r.from.Location, end)
+	r.db.Say.Info("recovered the history in %s up to %v", r.from.Location, end)
 	r.advise()
 	return archive.Ship(r.ctx, db)
 }
@@ -171,11 +171,11 @@ func (r *recoverer) claimOthers() (kept []control.Archive) {
 		case err == nil:
 			kept = append(kept, conf)
 		case errors.Is(err, archive.ErrAhead):
-			say.Warn("archive %s has history that %s lacks, so it is left as it is, and nothing more is shipped to it\n"+
+			r.db.Say.Warn("archive %s has history that %s lacks, so it is left as it is, and nothing more is shipped to it\n"+
 				"to have that history, move %s away now and run ctlfile recover --from %s",
 				conf.Location, r.from.Location, r.db.Path(), say.Word(conf.Location))
 		default:
-			say.Warn("%v\nnothing more is shipped to it; to take it up again, run %s", err, addCommand(conf))
+			r.db.Say.Warn("%v\nnothing more is shipped to it; to take it up again, run %s", err, addCommand(conf))
 		}
 	}
 	return kept
@@ -205,9 +205,9 @@ func (r *recoverer) advise() {
 		}
 	}
 	if len(missing) > 0 {
-		say.Info("to restore %s, run: dumpr && auditcat | applylog", say.Count(len(missing), "missing area"))
+		r.db.Say.Info("to restore %s, run: dumpr && auditcat | applylog", say.Count(len(missing), "missing area"))
 	}
 	if len(present) > 0 {
-		say.Warn("these files are here already, and are not captured until you accept them as they are: ctlfile up %s", strings.Join(present, " "))
+		r.db.Say.Warn("these files are here already, and are not captured until you accept them as they are: ctlfile up %s", strings.Join(present, " "))
 	}
 }

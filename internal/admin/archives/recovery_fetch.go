@@ -12,7 +12,7 @@ import (
 	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
 	"afterlook/internal/store/catalogue"
@@ -35,14 +35,14 @@ func (s *stage) fetch(from *archive.Reader) (*control.Control, error) {
 	for _, f := range dumps {
 		size += f.Size
 	}
-	bar := say.Progress("fetching", size)
+	bar := progress.Start(s.Say, "fetching", size)
 	defer bar.Done()
 	if err := s.fetchTrail(t, bar); err != nil {
 		return nil, err
 	}
 	for _, f := range dumps {
 		if err := s.fetchDump(f, bar); catalogue.IsDamage(err) {
-			say.WarnOnce("%v; it is left out", err)
+			s.Say.WarnOnce("%v; it is left out", err)
 		} else if err != nil {
 			return nil, err
 		}
@@ -51,7 +51,7 @@ func (s *stage) fetch(from *archive.Reader) (*control.Control, error) {
 	return c, s.checkAreas(c)
 }
 
-func (s *stage) fetchDump(f store.File, bar *say.Bar) error {
+func (s *stage) fetchDump(f store.File, bar *progress.Bar) error {
 	path := filepath.Join(s.DumpDir(), f.Name)
 	if _, err := os.Stat(path); err == nil {
 		return nil
@@ -68,7 +68,7 @@ func (s *stage) fetchDump(f store.File, bar *say.Bar) error {
 }
 
 // fetchTrail copies the blocks from s.next on. After damage it starts afresh at a later segment, which a later dump may make enough.
-func (s *stage) fetchTrail(t *trail.Trail, bar *say.Bar) error {
+func (s *stage) fetchTrail(t *trail.Trail, bar *progress.Bar) error {
 	if s.next == 0 {
 		s.first, s.next = t.First, t.First
 	}
@@ -105,7 +105,7 @@ func startAfter(t *trail.Trail, block uint64) (uint64, error) {
 }
 
 // copyBlocks cuts the trail into segments where the first machine did: at each object that opens with the control file.
-func (s *stage) copyBlocks(t *trail.Trail, bar *say.Bar) error {
+func (s *stage) copyBlocks(t *trail.Trail, bar *progress.Bar) error {
 	var file *disk.File
 	out := bufio.NewWriterSize(nil, 256<<10)
 	finish := func() error {
@@ -171,11 +171,11 @@ func (s *stage) checkAreas(c *control.Control) error {
 			return fmt.Errorf("%w\n%s has no dump from after that; use another archive, or get what comes before the damage with dumpr --from and auditcat --from --until",
 				s.skipped, a.Name)
 		default:
-			say.WarnOnce("no dump that was recovered can rebuild %s; only its logged changes can be read", a.Name)
+			s.Say.WarnOnce("no dump that was recovered can rebuild %s; only its logged changes can be read", a.Name)
 		}
 	}
 	if s.skipped != nil {
-		say.WarnOnce("%v\nthe recovered trail starts after that, at serial %d; what is sound before it can still be read with --from", s.skipped, start.PrevSerial)
+		s.Say.WarnOnce("%v\nthe recovered trail starts after that, at serial %d; what is sound before it can still be read with --from", s.skipped, start.PrevSerial)
 	}
 	return nil
 }

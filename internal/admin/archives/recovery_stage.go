@@ -32,7 +32,7 @@ func newStage(final *store.DB, from string) (*stage, error) {
 	if dir == final.Path() {
 		dir = final.Root
 	}
-	s := &stage{DB: &store.DB{Store: filepath.Join(dir, control.Dir+"-recovering")}, final: final}
+	s := &stage{DB: &store.DB{Store: filepath.Join(dir, control.Dir+"-recovering"), Say: final.Say}, final: final}
 	_, err := os.Stat(filepath.Join(s.Store, installing))
 	resumed := err == nil
 	if !resumed && (hasEntries(final.TrailDir()) || hasEntries(final.DumpDir())) {

@@ -1,7 +1,6 @@
 package archives
 
 import (
-	"io"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -28,7 +27,7 @@ func archived(t *testing.T) string {
 	root, vault := t.TempDir(), t.TempDir()
 	notes := filepath.Join(root, "notes")
 	check(t, os.WriteFile(notes, []byte("one"), 0o600))
-	db, err := writer.Locate(root, "")
+	db, err := writer.Locate(say.Discard(), root, "")
 	check(t, err)
 	check(t, writer.Init(db, []control.Spec{{Name: "notes", Kind: record.File}}))
 	check(t, Add(t.Context(), db, control.Archive{Location: vault}))
@@ -41,8 +40,7 @@ func archived(t *testing.T) string {
 }
 
 func TestRecoveryCanBeRunAgainAfterAnyFailure(t *testing.T) {
-	say.Out = io.Discard
-	defer func() { disk.Hook, say.Out = nil, os.Stderr }()
+	defer func() { disk.Hook = nil }()
 	original := archived(t)
 	for _, elsewhere := range []bool{false, true} {
 		for failAt, reached := 0, true; reached; failAt++ {
@@ -51,7 +49,7 @@ func TestRecoveryCanBeRunAgainAfterAnyFailure(t *testing.T) {
 				storeDir = t.TempDir()
 			}
 			check(t, os.CopyFS(vault, os.DirFS(original)))
-			from, err := archive.Open(t.Context(), control.Archive{Location: vault})
+			from, err := archive.Open(t.Context(), say.Discard(), control.Archive{Location: vault})
 			check(t, err)
 			count := 0
 			disk.Hook = func(disk.Op) error {
@@ -60,14 +58,14 @@ func TestRecoveryCanBeRunAgainAfterAnyFailure(t *testing.T) {
 				}
 				return nil
 			}
-			err = Recover(t.Context(), root, storeDir, from)
+			err = Recover(t.Context(), say.Discard(), root, storeDir, from)
 			disk.Hook, reached = nil, count > failAt
 			if _, noControl := os.Stat(filepath.Join(root, control.Dir, "control")); err != nil && noControl != nil {
-				if err := Recover(t.Context(), root, storeDir, from); err != nil {
+				if err := Recover(t.Context(), say.Discard(), root, storeDir, from); err != nil {
 					t.Fatalf("after a failure at write %d: %v", failAt, err)
 				}
 			}
-			db, err := store.Open(root)
+			db, err := store.Open(say.Discard(), root)
 			check(t, err)
 			check(t, writer.With(db, func(s *writer.Session) error { return s.Edit(writer.Edit{Rotate: true}) }))
 			local, err := db.Control()

@@ -17,7 +17,6 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/flatfile"
 	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/store"
@@ -112,7 +111,7 @@ func expand(db *store.DB, operand string) (names []string, walked bool, err erro
 			return fs.SkipDir
 		case ours || sidecar:
 		case file != top && why != "":
-			say.Info("skipped %s: %s", file, why)
+			db.Say.Info("skipped %s: %s", file, why)
 			if entry.IsDir() {
 				return fs.SkipDir
 			}
@@ -120,7 +119,7 @@ func expand(db *store.DB, operand string) (names []string, walked bool, err erro
 		case entry.Type().IsRegular():
 			names = append(names, path.Join(name, filepath.ToSlash(strings.TrimPrefix(file, top))))
 		default:
-			say.Info("skipped %s: not a regular file", file)
+			db.Say.Info("skipped %s: not a regular file", file)
 		}
 		return nil
 	})
@@ -190,7 +189,7 @@ func examine(db *store.DB, spec *control.Spec) error {
 	case spec.Kind != record.SQLite && database:
 		return fault.Usagef("%s is a SQLite database, which only --kind sqlite reads safely", spec.Name)
 	}
-	return flatfile.Check(spec, io.NewSectionReader(f, 0, info.Size()))
+	return flatfile.Check(db.Say, spec, io.NewSectionReader(f, 0, info.Size()))
 }
 
 // guess makes a file a record file only when a key or length shows that the user wants one.

@@ -14,8 +14,8 @@ import (
 )
 
 // Init makes a database at root, or in the working directory, with the given files as its areas.
-func Init(root, storeDir string, operands []string, choice Choice) error {
-	db, err := writer.Locate(cmp.Or(root, "."), storeDir)
+func Init(report *say.Reporter, root, storeDir string, operands []string, choice Choice) error {
+	db, err := writer.Locate(report, cmp.Or(root, "."), storeDir)
 	if err != nil {
 		return err
 	}
@@ -28,13 +28,13 @@ func Init(root, storeDir string, operands []string, choice Choice) error {
 	}
 	if outer := filepath.Dir(db.Root); outer != db.Root {
 		if root := store.Above(outer); root != "" {
-			say.Info("this is a second database, inside that of %s; to add to that one instead, run: rm -r %s && ctlfile add FILE", root, say.Word(db.Path()))
+			report.Info("this is a second database, inside that of %s; to add to that one instead, run: rm -r %s && ctlfile add FILE", root, say.Word(db.Path()))
 		}
 	}
 	if len(specs) == 0 {
-		say.Info("made an empty database in %s; next, run: ctlfile add FILE", db.Root)
+		report.Info("made an empty database in %s; next, run: ctlfile add FILE", db.Root)
 	} else {
-		say.Info("made a database of %s; nothing can be restored until you run: dumpw", describe(specs))
+		report.Info("made a database of %s; nothing can be restored until you run: dumpw", describe(specs))
 	}
 	return nil
 }
@@ -50,12 +50,12 @@ func Add(db *store.DB, operands []string, choice Choice) error {
 		return err
 	}
 	if len(specs) == 0 {
-		say.Info("found no new files to add")
+		db.Say.Info("found no new files to add")
 		return nil
 	}
 	return writer.With(db, func(s *writer.Session) error {
 		if c, err = s.Add(specs); err == nil {
-			say.Info("added %s; the trail is at serial %d", describe(specs), c.Head.Serial)
+			db.Say.Info("added %s; the trail is at serial %d", describe(specs), c.Head.Serial)
 		}
 		return err
 	})
@@ -99,7 +99,7 @@ func Remove(db *store.DB, typed []string) error {
 	return each(db, typed, func(s *writer.Session, a *control.Area) error {
 		err := s.Remove(a.Name)
 		if err == nil {
-			say.Info("%s is no longer an area; the file and its history stay", a.Name)
+			db.Say.Info("%s is no longer an area; the file and its history stay", a.Name)
 		}
 		return err
 	})
@@ -111,7 +111,7 @@ func Down(db *store.DB, typed []string) error {
 		_, _ = s.Sync(a.Name) // being missing or damaged is the usual reason to take an area down
 		err := s.SetStatus(control.Down, nil, a.Name)
 		if err == nil {
-			say.Info("%s is down, and is not captured until ctlfile up %s", a.Name, say.Path(a.Name))
+			db.Say.Info("%s is down, and is not captured until ctlfile up %s", a.Name, say.Path(a.Name))
 		}
 		return err
 	})
@@ -126,7 +126,7 @@ func Up(db *store.DB, typed []string) error {
 		}
 		err := s.SetStatus(control.Up, label, a.Name)
 		if err == nil {
-			say.Info("%s is up", a.Name)
+			db.Say.Info("%s is up", a.Name)
 		}
 		return err
 	})

@@ -5,7 +5,6 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
-	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/store"
 )
@@ -14,11 +13,11 @@ import (
 func checkOmit(db *store.DB, c *control.Control) {
 	for _, rule := range c.Settings.Omit {
 		if !matches(db, c, rule) {
-			say.Warn("no table or column is called %s now; check the spelling", rule)
+			db.Say.Warn("no table or column is called %s now; check the spelling", rule)
 		}
 	}
 	if len(c.Settings.Omit) > 0 {
-		say.Warn("those values are left out of row records from now on, so their changes cannot be undone by rows\n" +
+		db.Say.Warn("those values are left out of row records from now on, so their changes cannot be undone by rows\n" +
 			"page records, dumps and archives still hold them")
 	}
 }

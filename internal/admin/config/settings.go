@@ -145,7 +145,7 @@ func Set(db *store.DB, args []string, out io.Writer) error {
 			return err
 		}
 		for _, s := range changed {
-			say.Info("%s is now %s", s.name, s.show())
+			db.Say.Info("%s is now %s", s.name, s.show())
 		}
 		return nil
 	})

@@ -13,7 +13,6 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/capture/writer"
 	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/sqlite/rowdiff"
@@ -102,7 +101,7 @@ func (in *inspection) shadow(db *store.DB) (err error) {
 		return err
 	}
 	defer release()
-	say.Info("%s is being written, so this is how it stood at serial %d", in.area.Name, c.Head.Serial)
+	db.Say.Info("%s is being written, so this is how it stood at serial %d", in.area.Name, c.Head.Serial)
 	return in.file(db.ShadowPath(in.area.Name))
 }
 

@@ -93,7 +93,7 @@ func (r pruner) verifiedPlan() (*plan, error) {
 	defer lock.Release()
 	p, err := r.plan()
 	if err == nil {
-		err = verify.Part(r.src, p.stays(), p.since)
+		err = verify.Part(r.db.Say, r.src, p.stays(), p.since)
 	} else if _, ok := errors.AsType[*trail.Damage](err); ok {
 		err = fmt.Errorf("%w; run ctlfile verify", err)
 	}
@@ -183,7 +183,7 @@ func (r pruner) report(p *plan) {
 		fmt.Fprintln(r.Out, say.Escape(s.Name))
 	}
 	for _, why := range p.held {
-		say.Info("%s", why)
+		r.db.Say.Info("%s", why)
 	}
 	done := fmt.Sprintf("%s and %s, %s", say.Count(len(dumps), "dump"), say.Count(len(segments), "segment"), say.Bytes(size))
 	switch {
@@ -194,5 +194,5 @@ func (r pruner) report(p *plan) {
 	default:
 		done = "removed " + done
 	}
-	say.Info("%s; keeping %s and the trail after serial %d", done, say.Count(len(p.Dumps)-len(dumps), "dump"), p.since)
+	r.db.Say.Info("%s; keeping %s and the trail after serial %d", done, say.Count(len(p.Dumps)-len(dumps), "dump"), p.since)
 }

@@ -72,7 +72,7 @@ func (w *world) write(name string) []byte {
 func newWorld(t *testing.T, seed uint64) *world {
 	w := &world{T: t, rng: rand.New(rand.NewPCG(seed, 0))}
 	var err error
-	w.db, err = writer.Locate(t.TempDir(), "")
+	w.db, err = writer.Locate(say.Discard(), t.TempDir(), "")
 	w.must(err)
 	w.scratch, err = os.Create(filepath.Join(t.TempDir(), "rebuilt"))
 	w.must(err)
@@ -141,7 +141,7 @@ type spot struct {
 func (w *world) find(text string) error {
 	p, err := point.Parse(text, point.Until, time.Now())
 	if err == nil {
-		_, err = p.In(w.db)
+		_, err = p.In(say.Discard(), w.db)
 	}
 	return err
 }
@@ -152,7 +152,7 @@ func (w *world) rebuilds(s spot) bool {
 		return false
 	}
 	w.must(w.scratch.Truncate(0))
-	if _, err := materialize.Area(w.db, s.name, s.serial, w.scratch); err != nil {
+	if _, err := materialize.Area(say.Discard(), w.db, s.name, s.serial, w.scratch); err != nil {
 		return false
 	}
 	got, err := os.ReadFile(w.scratch.Name())
@@ -224,12 +224,11 @@ func (w *world) prune() {
 	if left := w.pointsFrom(first); !slices.Equal(left, points) {
 		w.Fatalf("of the points %v, only %v are left", points, left)
 	}
-	w.must(verify.Run(w.db, false, io.Discard))
+	w.must(verify.Run(say.Discard(), w.db, false, io.Discard))
 }
 
 // TestKeptPointsSurvive prunes random histories under random policies. SEEDS=n tries more of them.
 func TestKeptPointsSurvive(t *testing.T) {
-	say.Out = io.Discard
 	seeds, _ := strconv.Atoi(os.Getenv("SEEDS"))
 	for seed := range uint64(max(seeds, 5)) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {

@@ -18,7 +18,6 @@ import (
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/inuse"
-	"afterlook/internal/base/say"
 	"afterlook/internal/capture/writer"
 	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/store"
@@ -43,7 +42,7 @@ func Run(db *store.DB, command []string, mark string, timeout time.Duration) (st
 	if err := point.CheckMark(mark); err != nil {
 		return 0, err
 	}
-	cmd, status := child.Find(command)
+	cmd, status := child.Find(db.Say, command)
 	if cmd == nil {
 		return status, nil
 	}
@@ -70,8 +69,8 @@ func Run(db *store.DB, command []string, mark string, timeout time.Duration) (st
 			return err
 		}
 		h.checkpoint(db)
-		say.Info("writers are held off at serial %d, marked %s", c.Head.Serial, mark)
-		status = cmd.Run("AFTERLOOK_SERIAL="+strconv.FormatUint(c.Head.Serial, 10), "AFTERLOOK_MARK="+mark)
+		db.Say.Info("writers are held off at serial %d, marked %s", c.Head.Serial, mark)
+		status = cmd.Run(db.Say, "AFTERLOOK_SERIAL="+strconv.FormatUint(c.Head.Serial, 10), "AFTERLOOK_MARK="+mark)
 		return h.check()
 	})
 	return status, err
@@ -169,7 +168,7 @@ func (h *hold) checkpoint(db *store.DB) {
 			err = backfill(path)
 		}
 		if err != nil {
-			say.Warn("%s: %v; the snapshot must include %s-wal", name, err, name)
+			db.Say.Warn("%s: %v; the snapshot must include %s-wal", name, err, name)
 		}
 	}
 }

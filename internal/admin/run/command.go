@@ -22,7 +22,7 @@ import (
 const quiescePatience = 10 * time.Minute
 
 func runCommand(db *store.DB, o Options) (int, error) {
-	cmd, status := child.Find(o.Command)
+	cmd, status := child.Find(db.Say, o.Command)
 	if cmd == nil {
 		return status, nil
 	}
@@ -38,7 +38,7 @@ func runCommand(db *store.DB, o Options) (int, error) {
 		ctx, ended := context.WithCancel(context.Background())
 		go func() {
 			defer ended()
-			status = cmd.Run()
+			status = cmd.Run(db.Say)
 		}()
 		s.Attend(ctx)
 		return finish(db, s, run, status, o.RollbackOnError && status != 0)
@@ -47,7 +47,7 @@ func runCommand(db *store.DB, o Options) (int, error) {
 		return 0, err
 	}
 	if err != nil { // the command's own failure is the one to exit with
-		say.Warn("%v", err)
+		db.Say.Warn("%v", err)
 	}
 	return status, nil
 }
@@ -71,8 +71,8 @@ func finish(db *store.DB, s *writer.Session, run control.Run, status int, undo b
 		end, err = bringBack(db, s, run, err)
 	}
 	if err == nil {
-		sayUncaptured(end, undo)
-		summarize(run, end)
+		sayUncaptured(db.Say, end, undo)
+		summarize(db.Say, run, end)
 	}
 	if !undo {
 		return err
@@ -83,10 +83,10 @@ func finish(db *store.DB, s *writer.Session, run control.Run, status int, undo b
 	return rollBack(db, s, run, end)
 }
 
-func summarize(run control.Run, end *control.Control) {
+func summarize(report *say.Reporter, run control.Run, end *control.Control) {
 	if n := end.Head.Serial - run.Serial; n == 0 {
-		say.Info("run %d (%s) changed nothing", run.ID, run.User)
+		report.Info("run %d (%s) changed nothing", run.ID, run.User)
 	} else {
-		say.Info("run %d (%s): logged %s, up to serial %d", run.ID, run.User, say.Count(n, "transaction"), end.Head.Serial)
+		report.Info("run %d (%s): logged %s, up to serial %d", run.ID, run.User, say.Count(n, "transaction"), end.Head.Serial)
 	}
 }

@@ -13,7 +13,6 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/inuse"
-	"afterlook/internal/base/say"
 	"afterlook/internal/capture/writer"
 	"afterlook/internal/store"
 )
@@ -39,7 +38,7 @@ func bringBack(db *store.DB, s *writer.Session, run control.Run, cause error) (*
 		if err := copyShadow(db, &a); err != nil {
 			return nil, errors.Join(cause, err)
 		}
-		say.Warn("%s was deleted during run %d, and is back as it was last logged", a.Name, run.ID)
+		db.Say.Warn("%s was deleted during run %d, and is back as it was last logged", a.Name, run.ID)
 	}
 	end, err := s.Sync()
 	if err == nil && end.Head.Serial != c.Head.Serial {
@@ -78,7 +77,7 @@ func copyShadow(db *store.DB, a *control.Area) error {
 		return fmt.Errorf("%s was not put back, because its shadow is not as it was last logged", a.Name)
 	}
 	if err := disk.SetAccess(staged.OS(), a.Access); err != nil {
-		say.Warn("%s cannot be given the owner that it had: %v", a.Name, err)
+		db.Say.Warn("%s cannot be given the owner that it had: %v", a.Name, err)
 	}
 	return staged.CommitNew()
 }

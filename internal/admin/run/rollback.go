@@ -6,7 +6,6 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/apply"
-	"afterlook/internal/base/say"
 	"afterlook/internal/capture/writer"
 	"afterlook/internal/store"
 )
@@ -46,7 +45,7 @@ func rollBack(db *store.DB, s *writer.Session, run control.Run, end *control.Con
 	if err != nil {
 		return notRolledBack(run, err, flags)
 	}
-	say.Warn("run %d failed, and was rolled back", run.ID)
+	db.Say.Warn("run %d failed, and was rolled back", run.ID)
 	return nil
 }
 

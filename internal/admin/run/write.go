@@ -53,11 +53,11 @@ func Write(db *store.DB, o Options) (int, error) {
 		if o.Follow {
 			return follow(db, s, before)
 		}
-		return logOnce(s, o, before)
+		return logOnce(db.Say, s, o, before)
 	})
 }
 
-func logOnce(s *writer.Session, o Options, before *control.Control) (err error) {
+func logOnce(report *say.Reporter, s *writer.Session, o Options, before *control.Control) (err error) {
 	var after *control.Control
 	label := record.Label{User: o.User, Note: o.Note}
 	if o.Mark != "" {
@@ -68,9 +68,9 @@ func logOnce(s *writer.Session, o Options, before *control.Control) (err error) 
 	if err != nil {
 		return err
 	}
-	report(before, after)
+	reportLogged(report, before, after)
 	if o.Mark != "" {
-		say.Info("serial %d is marked %s", after.Head.Serial, o.Mark)
+		report.Info("serial %d is marked %s", after.Head.Serial, o.Mark)
 	}
 	return nil
 }
@@ -78,36 +78,36 @@ func logOnce(s *writer.Session, o Options, before *control.Control) (err error) 
 func follow(db *store.DB, s *writer.Session, before *control.Control) error {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
 	defer stop()
-	say.Info("following %s from serial %d; stop with Ctrl-C or SIGTERM", say.Count(len(before.Areas), "area"), before.Head.Serial)
+	db.Say.Info("following %s from serial %d; stop with Ctrl-C or SIGTERM", say.Count(len(before.Areas), "area"), before.Head.Serial)
 	if err := s.Follow(ctx); err != nil {
 		return err
 	}
 	after, err := db.Control()
 	if err == nil {
-		report(before, after)
+		reportLogged(db.Say, before, after)
 	}
 	return err
 }
 
 // sayUncaptured names the areas whose changes were not logged. That one is down is no news, except to a rollback.
-func sayUncaptured(c *control.Control, rollback bool) {
+func sayUncaptured(report *say.Reporter, c *control.Control, rollback bool) {
 	for _, a := range c.Areas {
 		switch {
 		case a.Status != control.Up && rollback:
-			say.Warn("%s is %s, so any change that the run made to it is neither logged nor rolled back", a.Name, a.Status)
+			report.Warn("%s is %s, so any change that the run made to it is neither logged nor rolled back", a.Name, a.Status)
 		case a.Status == control.Recovering:
-			say.Warn("%s is recovering, and is not captured; finish with auditcat | applylog, or accept it with ctlfile up %s", a.Name, say.Path(a.Name))
+			report.Warn("%s is recovering, and is not captured; finish with auditcat | applylog, or accept it with ctlfile up %s", a.Name, say.Path(a.Name))
 		case a.Status == control.Down:
-			say.Info("%s is down, and is not captured until ctlfile up %s", a.Name, say.Path(a.Name))
+			report.Info("%s is down, and is not captured until ctlfile up %s", a.Name, say.Path(a.Name))
 		}
 	}
 }
 
-func report(before, after *control.Control) {
-	sayUncaptured(after, false)
+func reportLogged(report *say.Reporter, before, after *control.Control) {
+	sayUncaptured(report, after, false)
 	if n := after.Head.Serial - before.Head.Serial; n > 0 {
-		say.Info("logged %s, up to serial %d", say.Count(n, "transaction"), after.Head.Serial)
+		report.Info("logged %s, up to serial %d", say.Count(n, "transaction"), after.Head.Serial)
 	} else {
-		say.Info("nothing new; the trail is at serial %d", after.Head.Serial)
+		report.Info("nothing new; the trail is at serial %d", after.Head.Serial)
 	}
 }

@@ -22,26 +22,26 @@ type item interface{ cells() []string }
 
 // List writes a source's dumps, segments, marks or runs, oldest first, as a table or a JSON array.
 // What can be read is listed even if some of it is damaged.
-func List(src store.Source, what string, asJSON bool, out io.Writer) error {
+func List(report *say.Reporter, src store.Source, what string, asJSON bool, out io.Writer) error {
 	switch strings.TrimSuffix(strings.ToLower(what), "s") {
 	case "dump":
-		return list(src, dumps, "SERIAL KIND CREATED SIZE AREAS NAME", asJSON, out)
+		return list(report, src, dumps, "SERIAL KIND CREATED SIZE AREAS NAME", asJSON, out)
 	case "segment":
-		return list(src, segments, "SERIALS STARTED SIZE NAME", asJSON, out)
+		return list(report, src, segments, "SERIALS STARTED SIZE NAME", asJSON, out)
 	case "mark":
-		return list(src, marks, "SERIAL TIME NAME", asJSON, out)
+		return list(report, src, marks, "SERIAL TIME NAME", asJSON, out)
 	case "run":
-		return list(src, runs, "RUN USER PROGRAM STARTED SERIALS STATE", asJSON, out)
+		return list(report, src, runs, "RUN USER PROGRAM STARTED SERIALS STATE", asJSON, out)
 	}
 	return fault.Usagef("name what to list: dumps, segments, marks or runs")
 }
 
-func list[T item](src store.Source, gather func(store.Source) ([]T, error), heading string, asJSON bool, out io.Writer) error {
+func list[T item](report *say.Reporter, src store.Source, gather func(*say.Reporter, store.Source) ([]T, error), heading string, asJSON bool, out io.Writer) error {
 	lock, err := catalogue.Hold(src)
 	if err != nil {
 		return err
 	}
-	items, err := gather(src)
+	items, err := gather(report, src)
 	lock.Release() // a pager may take its time
 	switch {
 	case err != nil && len(items) == 0:
@@ -49,7 +49,7 @@ func list[T item](src store.Source, gather func(store.Source) ([]T, error), head
 	case asJSON:
 		return errors.Join(err, writeJSON(out, append([]T{}, items...)))
 	case len(items) == 0:
-		say.Info("there are none")
+		report.Info("there are none")
 		return nil
 	}
 	rows := [][]string{strings.Fields(heading)}
@@ -85,7 +85,7 @@ func dumpOf(e *catalogue.Entry) Dump {
 	return d
 }
 
-func dumps(src store.Source) ([]Dump, error) {
+func dumps(report *say.Reporter, src store.Source) ([]Dump, error) {
 	entries, err := catalogue.List(src)
 	if err == nil && len(entries) == 0 {
 		_, err = src.Trail() // a store that is not mounted must not pass for an empty one
@@ -94,7 +94,7 @@ func dumps(src store.Source) ([]Dump, error) {
 	for _, e := range entries {
 		list = append(list, dumpOf(e))
 		if e.Err != nil {
-			say.Warn("%v; run ctlfile verify", e.Err)
+			report.Warn("%v; run ctlfile verify", e.Err)
 		}
 	}
 	return list, err
@@ -125,7 +125,7 @@ type segment struct {
 }
 
 // segments reads one header of each.
-func segments(src store.Source) ([]segment, error) {
+func segments(report *say.Reporter, src store.Source) ([]segment, error) {
 	t, err := src.Trail()
 	if err != nil {
 		return nil, err
@@ -143,7 +143,7 @@ func segments(src store.Source) ([]segment, error) {
 		})
 		if catalogue.IsDamage(err) {
 			list[i].Error = err.Error()
-			say.Warn("%v; run ctlfile verify", err)
+			report.Warn("%v; run ctlfile verify", err)
 		} else if err != nil {
 			return nil, err
 		}

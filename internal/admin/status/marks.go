@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/point"
 )
@@ -26,7 +27,7 @@ type mark struct {
 	Superseded bool `json:"superseded"`
 }
 
-func marks(src store.Source) ([]mark, error) {
+func marks(_ *say.Reporter, src store.Source) ([]mark, error) {
 	t, err := src.Trail()
 	if err != nil {
 		return nil, err

@@ -53,7 +53,7 @@ func openRun(db *store.DB, open control.Run) Run {
 	return run
 }
 
-func runs(src store.Source) ([]Run, error) {
+func runs(report *say.Reporter, src store.Source) ([]Run, error) {
 	c, err := src.Control()
 	if err != nil {
 		return nil, err
@@ -84,15 +84,15 @@ func runs(src store.Source) ([]Run, error) {
 	slices.Reverse(list)
 	for i := range list {
 		if list[i].State == Open && err == nil {
-			err = list[i].trace(t, undone)
-			list[i].warn(c, db != nil)
+			err = list[i].trace(report, t, undone)
+			list[i].warn(report, c, db != nil)
 		}
 	}
 	return list, err
 }
 
 // trace reads on from an open run's start, to learn what it logged and where its label was lost.
-func (r *Run) trace(t *trail.Trail, undone position.Spans) error {
+func (r *Run) trace(report *say.Reporter, t *trail.Trail, undone position.Spans) error {
 	var begin record.Record
 	var standing, shared bool
 	merged := map[string]bool{} // by area
@@ -120,19 +120,19 @@ func (r *Run) trace(t *trail.Trail, undone position.Spans) error {
 		r.Undo = fmt.Sprintf("auditcat --since run:%d:start | auditfilter --run %[1]d | applylog --undo", r.Run)
 	}
 	if shared && standing {
-		say.Warn("run %d shared a file with another process, whose work may bear its label; read it first, then add --allow-shared to applylog", r.Run)
+		report.Warn("run %d shared a file with another process, whose work may bear its label; read it first, then add --allow-shared to applylog", r.Run)
 	}
 	return err
 }
 
 // warn says what the undo of an open run would miss.
-func (r *Run) warn(c *control.Control, local bool) {
+func (r *Run) warn(report *say.Reporter, c *control.Control, local bool) {
 	// The next writer clears the client of a run that it finds dead.
 	if local && slices.ContainsFunc(c.OpenRuns, func(open control.Run) bool { return open.ID == r.Run && open.Client != "" }) {
-		say.Warn("the last commits of run %d may not be logged yet; run auditw, then look again", r.Run)
+		report.Warn("the last commits of run %d may not be logged yet; run auditw, then look again", r.Run)
 	}
 	if n := len(r.Unlabelled); n > 0 {
-		say.Warn("the last commits of run %d may be in serial %v, which bears no run's label; to see it, run: auditcat --since %d --until %d",
+		report.Warn("the last commits of run %d may be in serial %v, which bears no run's label; to see it, run: auditcat --since %d --until %d",
 			r.Run, record.Span{First: r.Unlabelled[0], Last: r.Unlabelled[n-1]}, r.Unlabelled[0]-1, r.Unlabelled[n-1])
 	}
 }

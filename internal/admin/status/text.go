@@ -100,8 +100,8 @@ func (a Archive) text() string {
 }
 
 // Say says the warnings and the problems.
-func (r *Report) Say() {
+func (r *Report) Say(report *say.Reporter) {
 	for _, text := range slices.Concat(r.Warnings, r.Problems) {
-		say.Warn("%s", text)
+		report.Warn("%s", text)
 	}
 }

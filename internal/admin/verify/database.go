@@ -22,7 +22,7 @@ const shown = 20
 // database runs SQLite's checks on a scratch file, and leaves any WAL folded into it.
 // logged, unless it is nil, is a sound earlier state, which tells what damaged pages were for.
 func (c *checker) database(name, path string, logged *io.SectionReader, advice string) error {
-	faults, orphans, err := askSQLite(name, path)
+	faults, orphans, err := askSQLite(c.say, name, path)
 	if err != nil {
 		return err
 	}
@@ -42,12 +42,12 @@ func (c *checker) database(name, path string, logged *io.SectionReader, advice s
 }
 
 // askSQLite returns what the integrity check finds or, if that is nothing, what the foreign-key check does.
-func askSQLite(name, path string) (faults, orphans []string, err error) {
+func askSQLite(report *say.Reporter, name, path string) (faults, orphans []string, err error) {
 	db, err := conn.Open(path)
 	if err == nil {
-		faults, err = integrity(db, name)
+		faults, err = integrity(report, db, name)
 		if err == nil && len(faults) == 0 {
-			orphans, err = foreignKeys(db, name)
+			orphans, err = foreignKeys(report, db, name)
 		}
 		err = errors.Join(err, db.Close())
 	}
@@ -77,10 +77,10 @@ func column(conn *sqlite3.Conn, query string, args ...string) (texts []string, e
 // needsApplication reports an error that only says that the schema uses a collation, function or module of the application's.
 func needsApplication(err error) bool { return errors.Is(err, sqlite3.ERROR) }
 
-func integrity(conn *sqlite3.Conn, name string) (faults []string, err error) {
+func integrity(report *say.Reporter, conn *sqlite3.Conn, name string) (faults []string, err error) {
 	lines, err := column(conn, fmt.Sprintf("PRAGMA integrity_check(%d)", shown))
 	if needsApplication(err) {
-		say.Warn("%s: only its structure can be checked without the application: %v", name, err)
+		report.Warn("%s: only its structure can be checked without the application: %v", name, err)
 		err = nil
 	}
 	for line := range strings.Lines(strings.Join(lines, "\n")) {
@@ -91,7 +91,7 @@ func integrity(conn *sqlite3.Conn, name string) (faults []string, err error) {
 	return faults, err
 }
 
-func foreignKeys(conn *sqlite3.Conn, name string) (orphans []string, err error) {
+func foreignKeys(report *say.Reporter, conn *sqlite3.Conn, name string) (orphans []string, err error) {
 	tables, err := column(conn, "SELECT name FROM sqlite_schema WHERE type = 'table' AND rootpage > 0")
 	for i := 0; i < len(tables) && err == nil; i++ {
 		var found []string
@@ -99,7 +99,7 @@ func foreignKeys(conn *sqlite3.Conn, name string) (orphans []string, err error) 
 			FROM pragma_foreign_key_check(?) GROUP BY parent`, tables[i])
 		orphans = append(orphans, found...)
 		if needsApplication(err) {
-			say.Warn("%s: the foreign keys of %s cannot be checked: %v", name, tables[i], err)
+			report.Warn("%s: the foreign keys of %s cannot be checked: %v", name, tables[i], err)
 			err = nil
 		}
 	}

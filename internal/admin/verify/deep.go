@@ -82,7 +82,7 @@ func removeInTheEnd(dir string) (remove func()) {
 
 // rehearse rebuilds an area at the head, and returns its bytes, or nil if that cannot be done.
 func (c *checker) rehearse(a *control.Area, file *os.File) (*io.SectionReader, error) {
-	_, err := materialize.Area(c.src, a.Name, c.Control.Head.Serial, file)
+	_, err := materialize.Area(c.say, c.src, a.Name, c.Control.Head.Serial, file)
 	var state record.State
 	if err == nil { // what was written, not what was meant to be
 		state, err = stateOf(file)

@@ -46,7 +46,7 @@ func (c *checker) liveDatabase(a *control.Area, path string, logged *io.SectionR
 	case d.pages == 0:
 		c.report("live", "%s matches the trail", a.Name)
 	case len(c.problems) > found:
-		say.Warn("%s differs from serial %d in %v", a.Name, a.Serial, d)
+		c.say.Warn("%s differs from serial %d in %v", a.Name, a.Serial, d)
 	case d.uncommitted(a, still):
 		c.problem("%s differs from serial %d in %v, though nothing was committed to it since; %s", a.Name, a.Serial, d, repairAdvice(a))
 	case c.db.Following():

@@ -9,6 +9,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/catalogue"
@@ -20,22 +21,23 @@ type checker struct {
 	src      store.Source
 	db       *store.DB // nil for an archive
 	out      io.Writer
-	bar      *say.Bar
+	say      *say.Reporter
+	bar      *progress.Bar
 	problems []string
 	spoiled  bool // a dump or a segment is among the problems
 	severed  bool // a segment is
 }
 
-func newChecker(src store.Source, h catalogue.History, out io.Writer) *checker {
+func newChecker(report *say.Reporter, src store.Source, h catalogue.History, out io.Writer) *checker {
 	db, _ := src.(*store.DB)
-	return &checker{History: h, src: src, db: db, out: out}
+	return &checker{say: report, History: h, src: src, db: db, out: out}
 }
 
 func (c *checker) problem(format string, args ...any) {
 	if text := fmt.Sprintf(format, args...); !slices.Contains(c.problems, text) {
 		c.problems = append(c.problems, text)
 		c.bar.Done()
-		say.Warn("%s", text)
+		c.say.Warn("%s", text)
 	}
 }
 
@@ -95,7 +97,7 @@ func Load(src store.Source) (h catalogue.History, err error) {
 
 // Run checks every dump, segment and link, and writes to out what it checked and what can be recovered.
 // If deep, it also rebuilds each area in the system's scratch directory, and checks the shadows and the live files.
-func Run(src store.Source, deep bool, out io.Writer) error {
+func Run(report *say.Reporter, src store.Source, deep bool, out io.Writer) error {
 	lock, err := catalogue.Hold(src)
 	if err != nil {
 		return err
@@ -105,7 +107,7 @@ func Run(src store.Source, deep bool, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	c := newChecker(src, h, out)
+	c := newChecker(report, src, h, out)
 	if c.db != nil {
 		if _, err := c.db.ReadControl(); err != nil {
 			c.problem("%v; run auditw to write it again from the trail", err)
@@ -125,8 +127,8 @@ func Run(src store.Source, deep bool, out io.Writer) error {
 }
 
 // Part checks the dumps in h, and its trail from a serial on. It says each problem.
-func Part(src store.Source, h catalogue.History, since uint64) error {
-	c := newChecker(src, h, io.Discard)
+func Part(report *say.Reporter, src store.Source, h catalogue.History, since uint64) error {
+	c := newChecker(report, src, h, io.Discard)
 	stretches, err := c.history(since)
 	if err != nil {
 		return err
@@ -144,7 +146,7 @@ func (c *checker) history(since uint64) ([]record.Span, error) {
 	for _, s := range c.Trail.Segments {
 		segments += s.Size
 	}
-	c.bar = say.Progress("verifying", dumps+segments)
+	c.bar = progress.Start(c.say, "verifying", dumps+segments)
 	defer func() {
 		c.bar.Done()
 		c.bar = nil
@@ -204,7 +206,7 @@ func (c *checker) reportRanges(stretches []record.Span) {
 	switch names := strings.Join(lacking, ", "); {
 	case lacking == nil:
 	case stretches[len(stretches)-1].First == 0 && len(c.problems) == 0:
-		say.Warn("no dump holds %s, so there is nothing to recover from; run dumpw", names)
+		c.say.Warn("no dump holds %s, so there is nothing to recover from; run dumpw", names)
 	default:
 		c.problem("no sound dump of %s joins the trail that leads to serial %d; run dumpw", names, c.Control.Head.Serial)
 	}

@@ -6,7 +6,6 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
-	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/position"
 )
@@ -51,7 +50,7 @@ func Abandoned(db *store.DB, names ...string) []record.Span {
 		err = t.Read(pruned.Start, t.Head.Serial, visit)
 	}
 	if err != nil {
-		say.Warn("%v\nctlfile restart may give a value from work that the restore left out", err)
+		db.Say.Warn("%v\nctlfile restart may give a value from work that the restore left out", err)
 	}
 	return Undoes(lost)
 }

@@ -49,11 +49,12 @@ type History struct {
 	changes int64
 
 	redo redo
+	say  *say.Reporter
 }
 
 // New returns the history of an area from a stream's oldest serial on. Call Watch, then Scan.
-func New(area string, first uint64, rows int64) *History {
-	return &History{area: area, first: first, scanned: max(first, 1) - 1,
+func New(report *say.Reporter, area string, first uint64, rows int64) *History {
+	return &History{say: report, area: area, first: first, scanned: max(first, 1) - 1,
 		watched: newKeySet(rows), touched: newKeySet(rows), cookies: map[uint64]bool{}, emptied: map[uint64]bool{}}
 }
 
@@ -100,7 +101,7 @@ func (h *History) Scan(t *trail.Trail) error {
 	})
 	if pruned, ok := errors.AsType[*trail.Pruned](err); ok && pruned.Start > h.scanned {
 		if pruned.Start > h.first {
-			say.Warn("%s: the trail is pruned up to serial %d, so renames and reused keys before that are not seen", h.area, pruned.Start)
+			h.say.Warn("%s: the trail is pruned up to serial %d, so renames and reused keys before that are not seen", h.area, pruned.Start)
 		}
 		h.scanned, h.first = pruned.Start, max(h.first, pruned.Start)
 		return h.Scan(t)

@@ -9,7 +9,6 @@ import (
 	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/capture/writer"
 	"afterlook/internal/store"
 	"afterlook/internal/store/position"
@@ -32,7 +31,7 @@ func LastRestart(db *store.DB, name string) (value string, err error) {
 	}
 	c, err := session.Sync()
 	if closing := session.Close(); closing != nil && err == nil {
-		say.Warn("%v", closing) // an archive that is out of reach does not make the answer wrong
+		db.Say.Warn("%v", closing) // an archive that is out of reach does not make the answer wrong
 	}
 	if err != nil {
 		return "", err
@@ -58,7 +57,7 @@ func lastRestart(db *store.DB, c *control.Control, name string) (string, error) 
 		return s.candidates[i].value, nil
 	}
 	if start, err := t.Start(); err == nil && start.PrevSerial > 0 {
-		say.Warn("the trail is pruned up to serial %d, so a restart value from before that is no longer known", start.PrevSerial)
+		db.Say.Warn("the trail is pruned up to serial %d, so a restart value from before that is no longer known", start.PrevSerial)
 	}
 	return "", nil
 }

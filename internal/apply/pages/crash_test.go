@@ -10,6 +10,7 @@ import (
 
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store/position"
 )
 
@@ -87,7 +88,7 @@ func TestRunsAgainAfterAPowerCutAnywhere(t *testing.T) {
 			from, to = to, from
 		}
 		for changes, done := 0, false; !done; changes++ {
-			o := Options{Dir: h.restore(t, from), Undo: undo}
+			o := Options{Say: say.Discard(), Dir: h.restore(t, from), Undo: undo}
 			if done = cut(t, stream, o, changes, rng); done {
 				h.want(t, o.Dir, to)
 			}
@@ -108,7 +109,7 @@ func interrupted(t *testing.T, h *history) string {
 		return nil
 	}
 	defer func() { disk.Hook = nil }()
-	if _, err := run(h.stream(t, header(1), 20, nil), Options{Dir: dir}); !errors.Is(err, errCut) {
+	if _, err := run(h.stream(t, header(1), 20, nil), Options{Say: say.Discard(), Dir: dir}); !errors.Is(err, errCut) {
 		t.Fatal(err)
 	}
 	return dir
@@ -117,7 +118,7 @@ func interrupted(t *testing.T, h *history) string {
 func TestInterruptedWorkNeedsNoStream(t *testing.T) {
 	h := newHistory(8, 20)
 	dir := interrupted(t, h)
-	check(t, Finish(must(position.Load(dir)), dir))
+	check(t, Finish(say.Discard(), must(position.Load(dir)), dir))
 	h.want(t, dir, 20)
 }
 
@@ -126,7 +127,7 @@ func TestDamagedRedoLogIsRefused(t *testing.T) {
 	dir := interrupted(t, h)
 	log := must(os.ReadFile(logPath(dir)))
 	check(t, os.WriteFile(logPath(dir), log[:len(log)/2], 0o600))
-	if err := Finish(must(position.Load(dir)), dir); fault.StatusOf(err) != fault.Damaged {
+	if err := Finish(say.Discard(), must(position.Load(dir)), dir); fault.StatusOf(err) != fault.Damaged {
 		t.Fatal(err)
 	}
 }

@@ -8,7 +8,6 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/scratch"
 )
 
@@ -71,7 +70,7 @@ func (b *standby) commit() error {
 	err := b.session.commit()
 	busy := fault.StatusOf(err) == fault.Busy
 	if busy && !b.waiting {
-		say.Info("%s is in use; the standby goes on once it is closed", b.session.Dir)
+		b.session.Say.Info("%s is in use; the standby goes on once it is closed", b.session.Dir)
 	}
 	b.waiting = busy
 	if busy {

@@ -3,7 +3,6 @@ package pages
 import (
 	"bytes"
 	"errors"
-	"io"
 	"io/fs"
 	"maps"
 	"math/rand/v2"
@@ -16,12 +15,10 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
-	"afterlook/internal/base/say"
 	"afterlook/internal/store/position"
 )
 
 func TestMain(m *testing.M) {
-	say.Out = io.Discard
 	os.Exit(m.Run())
 }
 

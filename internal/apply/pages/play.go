@@ -94,7 +94,7 @@ func (s *session) areaOf(begin *record.Record) (*area, error) {
 	}
 	if begin.Op != record.Add {
 		if !s.absent[name] {
-			say.Warn("%s is not in %s, so its changes are left out; to have it, run dumpr --area %s%s", name, s.Dir, say.Word(name), s.to())
+			s.Say.Warn("%s is not in %s, so its changes are left out; to have it, run dumpr --area %s%s", name, s.Dir, say.Word(name), s.to())
 		}
 		s.absent[name] = true
 		return nil, nil

@@ -11,6 +11,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
@@ -23,6 +24,7 @@ type Options struct {
 	Areas  []string
 	Undo   bool
 	DryRun bool
+	Say    *say.Reporter
 }
 
 // Result says what was done, or in a dry run what would be.

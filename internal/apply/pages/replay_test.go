@@ -15,6 +15,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/inuse"
+	"afterlook/internal/base/say"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
@@ -30,7 +31,7 @@ func TestCopyWandersThroughItsHistory(t *testing.T) {
 			if undo {
 				head.Since, head.Reverse, end = to, rng.IntN(2) == 0, at+rng.Uint64N(last+1-at)
 			}
-			result, err := run(h.stream(t, head, end, nil), Options{Dir: dir, Undo: undo})
+			result, err := run(h.stream(t, head, end, nil), Options{Say: say.Discard(), Dir: dir, Undo: undo})
 			check(t, err)
 			h.want(t, dir, to)
 			want := tally.Counts{Inserts: int64(to - at)}
@@ -102,7 +103,7 @@ func TestRefusalsChangeNothing(t *testing.T) {
 				c.before(t, dir)
 			}
 			before := contents(t, dir)
-			_, err := run(c.stream, Options{Dir: dir, Undo: c.undo})
+			_, err := run(c.stream, Options{Say: say.Discard(), Dir: dir, Undo: c.undo})
 			if fault.StatusOf(err) != c.status || !strings.Contains(err.Error(), c.says) {
 				t.Errorf("got status %d, %v; want status %d and %q", fault.StatusOf(err), err, c.status, c.says)
 			}
@@ -132,7 +133,7 @@ func TestDryRunCountsAndChangesNothing(t *testing.T) {
 	h := newHistory(3, 12)
 	dir := h.restore(t, 2)
 	before := contents(t, dir)
-	result, err := run(h.stream(t, header(0), 12, nil), Options{Dir: dir, DryRun: true})
+	result, err := run(h.stream(t, header(0), 12, nil), Options{Say: say.Discard(), Dir: dir, DryRun: true})
 	check(t, err)
 	if result.Transactions != 10 || result.SkippedTransactions != 2 || !maps.EqualFunc(contents(t, dir), before, bytes.Equal) {
 		t.Fatalf("%+v", result)
@@ -143,13 +144,13 @@ func TestAreasMoveApartAndTogether(t *testing.T) {
 	h := newHistory(4, 20)
 	dir, head := h.restore(t, 0), header(0)
 	head.Areas = []string{"app.db"}
-	must(run(h.stream(t, head, 15, nil), Options{Dir: dir}))
-	must(run(h.stream(t, header(0), 9, nil), Options{Dir: dir, Areas: []string{"list.txt"}}))
+	must(run(h.stream(t, head, 15, nil), Options{Say: say.Discard(), Dir: dir}))
+	must(run(h.stream(t, header(0), 9, nil), Options{Say: say.Discard(), Dir: dir, Areas: []string{"list.txt"}}))
 	got := contents(t, dir)
 	if !bytes.Equal(got["app.db"], h.files[15]["app.db"]) || !bytes.Equal(got["list.txt"], h.files[9]["list.txt"]) || got["new/late.bin"] != nil {
 		t.Fatal("the areas are not at serials 15 and 9")
 	}
-	must(run(h.stream(t, header(0), 20, nil), Options{Dir: dir}))
+	must(run(h.stream(t, header(0), 20, nil), Options{Say: say.Discard(), Dir: dir}))
 	h.want(t, dir, 20)
 }
 
@@ -157,15 +158,15 @@ func TestLargeFileIsReadOnlyIfItsStampChanged(t *testing.T) {
 	h := newHistory(5, 0)
 	h.files[0]["app.db"] = make([]byte, alwaysRead+1)
 	dir := h.restore(t, 0)
-	s := must(open(header(0), Options{Dir: dir}))
+	s := must(open(header(0), Options{Say: say.Discard(), Dir: dir}))
 	// A wrong checksum goes unseen for just as long as the file is not read.
 	entry := s.areas["app.db"].Area
 	entry.Sum++
 	s.position.Put(entry)
 	check(t, s.position.Save(dir))
-	must(open(header(0), Options{Dir: dir}))
+	must(open(header(0), Options{Say: say.Discard(), Dir: dir}))
 	check(t, os.Chtimes(filepath.Join(dir, "app.db"), time.Now(), time.Now()))
-	if _, err := open(header(0), Options{Dir: dir}); fault.StatusOf(err) != fault.Conflict {
+	if _, err := open(header(0), Options{Say: say.Discard(), Dir: dir}); fault.StatusOf(err) != fault.Conflict {
 		t.Fatal(err)
 	}
 }
@@ -179,7 +180,7 @@ func TestStandbyIsDurableAsItGoes(t *testing.T) {
 	in, out := io.Pipe()
 	done := make(chan error)
 	go func() {
-		_, err := Run(must(record.NewReader(in)), Options{Dir: dir})
+		_, err := Run(must(record.NewReader(in)), Options{Say: say.Discard(), Dir: dir})
 		done <- err
 	}()
 	await := func(serial uint64) {
@@ -202,7 +203,7 @@ func TestStandbyIsDurableAsItGoes(t *testing.T) {
 func TestStandbyWaitsForItsReader(t *testing.T) {
 	h := newHistory(6, 20)
 	dir := h.restore(t, 0)
-	b := &standby{session: must(open(header(0), Options{Dir: dir}))}
+	b := &standby{session: must(open(header(0), Options{Say: say.Discard(), Dir: dir}))}
 	defer b.session.discard()
 	reader := connect(t, dir)
 	check(t, errors.Join(b.read(must(record.NewReader(bytes.NewReader(h.stream(t, header(0), 20, nil))))), b.commit()))
@@ -217,7 +218,7 @@ func FuzzRun(f *testing.F) {
 	f.Add(h.stream(f, header(1), 3, nil), true)
 	dir := h.restore(f, 2)
 	f.Fuzz(func(t *testing.T, stream []byte, undo bool) {
-		_, _ = run(stream, Options{Dir: dir, Undo: undo, DryRun: true})
+		_, _ = run(stream, Options{Say: say.Discard(), Dir: dir, Undo: undo, DryRun: true})
 		h.want(t, dir, 2)
 	})
 }

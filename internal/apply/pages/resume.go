@@ -16,7 +16,9 @@ import (
 )
 
 // Finish completes a replay that was interrupted in dir, if there was one. The caller holds [position.Lock].
-func Finish(f *position.File, dir string) error { return finish(f, Options{Dir: dir}) }
+func Finish(report *say.Reporter, f *position.File, dir string) error {
+	return finish(f, Options{Say: report, Dir: dir})
+}
 
 func finish(f *position.File, o Options) error {
 	var areas []*area
@@ -35,7 +37,7 @@ func finish(f *position.File, o Options) error {
 	case o.DryRun:
 		return nil
 	case len(areas) > 0:
-		return resume(f, o.Dir, areas)
+		return resume(o.Say, f, o.Dir, areas)
 	}
 	disk.Sweep(o.Dir)
 	if _, err := os.Lstat(logPath(o.Dir)); err != nil {
@@ -48,7 +50,7 @@ func finish(f *position.File, o Options) error {
 	return disk.Remove(logPath(o.Dir))
 }
 
-func resume(f *position.File, dir string, areas []*area) error {
+func resume(report *say.Reporter, f *position.File, dir string, areas []*area) error {
 	lost := func(err error) error {
 		return fault.Damagedf("an applylog was interrupted in %s, and cannot be finished: %w; %s", dir, err, areas[0].restoreAgain())
 	}
@@ -82,7 +84,7 @@ func resume(f *position.File, dir string, areas []*area) error {
 	if err := fulfil(f, dir, areas); err != nil {
 		return err
 	}
-	say.Info("finished the interrupted work in %s, up to serial %d", dir, areas[0].Serial)
+	report.Info("finished the interrupted work in %s, up to serial %d", dir, areas[0].Serial)
 	return nil
 }
 

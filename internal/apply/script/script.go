@@ -52,6 +52,7 @@ type Script struct {
 	touched  []*Area
 	previous uint64 // serial
 	up, down bool   // a serial was no lower, or no higher, than the one before
+	say      *say.Reporter
 }
 
 // Area is the part of a script that is about one area.
@@ -67,8 +68,8 @@ type Area struct {
 }
 
 // New starts a script. The header is nil for a stream without one.
-func New(header *record.Header) *Script {
-	s := &Script{areas: map[string]*Area{}, digest: xxh3.New()}
+func New(report *say.Reporter, header *record.Header) *Script {
+	s := &Script{say: report, areas: map[string]*Area{}, digest: xxh3.New()}
 	if header != nil {
 		s.Header, s.Descending = *header, header.Reverse
 	}
@@ -134,7 +135,7 @@ func (s *Script) Add(raw record.Raw) error {
 	case t == record.TypeCommit:
 		return s.addCommit(raw)
 	case !t.IsChange() && s.Written && !slices.Contains([]record.Type{record.TypeMark, record.TypeRun, record.TypeNote}, t):
-		say.WarnOnce(`records of the unknown type %q are skipped; a change has the type "row" or "schema"`, t)
+		s.say.WarnOnce(`records of the unknown type %q are skipped; a change has the type "row" or "schema"`, t)
 		return nil
 	case !t.IsChange(), t == record.TypePage && s.begin.Kind == record.SQLite && !s.changesHeader(raw):
 		return nil

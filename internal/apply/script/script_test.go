@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 )
 
 // Enough alternation to pass maxStretches, with every third transaction over both areas.
@@ -23,7 +24,7 @@ func TestEachAreaGetsItsOwnRecordsInEitherOrder(t *testing.T) {
 		text.WriteString(`{"type":"commit"}`)
 	}
 	r, err := record.NewReader(strings.NewReader(text.String()))
-	s := New(nil)
+	s := New(say.Discard(), nil)
 	defer s.Close()
 	if err != nil || s.Read(r) != nil || len(s.Areas()) != 2 {
 		t.Fatal("the stream was not read", err)

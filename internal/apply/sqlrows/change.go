@@ -10,7 +10,6 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/sqltext"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/stream/render"
@@ -91,7 +90,7 @@ func (e *Engine) present(c *change, image record.Row, names *history.Names, sett
 				return nil, fmt.Errorf("%s.%s: %w", t.name, name, err)
 			}
 			if setting && e.opts.Unproved && !e.opts.Written && value.Class == record.Integer && t.columns[i].untyped {
-				say.WarnOnce("%s.%s has no type, so if jq before 1.7 turned a REAL such as 3.0 into 3, it is written as an integer; auditfilter keeps the two apart", t.name, name)
+				e.opts.Say.WarnOnce("%s.%s has no type, so if jq before 1.7 turned a REAL such as 3.0 into 3, it is written as an integer; auditfilter keeps the two apart", t.name, name)
 			}
 			if serial := names.Swapped(column.Name); serial != 0 && setting {
 				c.problems = append(c.problems, problem{cause: tally.Cause{Table: t.name},
@@ -152,7 +151,7 @@ const exactLimit = 1 << 53
 func (e *Engine) value(v record.Value) (record.Value, error) {
 	if v.Class != record.JSON {
 		if e.opts.Unproved && !e.opts.Written && v.Class == record.Integer && (v.Int >= exactLimit || v.Int <= -exactLimit) && looksRounded(v.Int) {
-			say.WarnOnce("the JSON holds integers beyond 2^53 that may have been rounded; jq before 1.7 does that, and auditfilter does not")
+			e.opts.Say.WarnOnce("the JSON holds integers beyond 2^53 that may have been rounded; jq before 1.7 does that, and auditfilter does not")
 		}
 		return v, nil
 	}

@@ -17,6 +17,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
+	"afterlook/internal/base/say"
 	"afterlook/internal/base/scratch"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/sqlite/conn"
@@ -51,6 +52,7 @@ type Options struct {
 	Exact bool
 	// History is nil unless the records come from this file's own trail.
 	History *history.History
+	Say     *say.Reporter
 }
 
 // Engine changes one database.

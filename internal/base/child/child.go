@@ -28,30 +28,30 @@ type Command struct {
 }
 
 // Find looks a command up. If that fails, it says why, and returns nil and the status to exit with.
-func Find(args []string) (*Command, int) {
+func Find(report *say.Reporter, args []string) (*Command, int) {
 	cmd := exec.Command(args[0], args[1:]...)
 	if errors.Is(cmd.Err, exec.ErrDot) { // the user's PATH says so
 		cmd.Err = nil
 	}
 	if _, err := exec.LookPath(args[0]); err != nil && !errors.Is(err, exec.ErrDot) {
-		return nil, refuse(args[0], err)
+		return nil, refuse(report, args[0], err)
 	}
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	return &Command{cmd: cmd, signals: make(chan os.Signal, 8)}, 0
 }
 
-func refuse(name string, err error) int {
+func refuse(report *say.Reporter, name string, err error) int {
 	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
-		say.Warn("%s: command not found; for a line of shell, use: sh -c 'LINE'", name)
+		report.Warn("%s: command not found; for a line of shell, use: sh -c 'LINE'", name)
 		return notFound
 	}
-	say.Warn("%s cannot be run: %v", name, err)
+	report.Warn("%s cannot be run: %v", name, err)
 	return notExecutable
 }
 
 // Run runs the command, with env added to ours, and returns its status. From
 // now until Close, signals go to it, so that what follows its end is not cut short.
-func (c *Command) Run(env ...string) int {
+func (c *Command) Run(report *say.Reporter, env ...string) int {
 	for _, s := range []os.Signal{syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2} {
 		if !signal.Ignored(s) { // under nohup, the command must inherit that
 			signal.Notify(c.signals, s)
@@ -59,7 +59,7 @@ func (c *Command) Run(env ...string) int {
 	}
 	c.cmd.Env = append(os.Environ(), env...)
 	if err := c.cmd.Start(); err != nil {
-		return refuse(c.cmd.Args[0], err)
+		return refuse(report, c.cmd.Args[0], err)
 	}
 	done := make(chan struct{})
 	go func() {

@@ -1,42 +1,14 @@
-// Package say writes the tools' words to standard error, one line at a time,
-// with nothing in them that a terminal would obey.
+// Package say words and writes what the tools tell their user, one line at a
+// time, with nothing in it that a terminal would obey.
 package say
 
 import (
 	"fmt"
-	"io"
-	"os"
 	"strconv"
 	"strings"
-	"sync"
 	"unicode"
 	"unicode/utf8"
 )
-
-var (
-	// Tool starts each line.
-	Tool = "afterlook"
-	// Quiet silences Info.
-	Quiet bool
-	// Out is where the words go.
-	Out io.Writer = os.Stderr
-)
-
-// Info reports what was done, unless the tool is quiet.
-func Info(format string, args ...any) {
-	if !Quiet {
-		Warn(format, args...)
-	}
-}
-
-// Warn reports what the user must know even under cron.
-func Warn(format string, args ...any) {
-	var text strings.Builder
-	for line := range strings.SplitSeq(fmt.Sprintf(format, args...), "\n") {
-		text.WriteString(Tool + ": " + Escape(line) + "\n")
-	}
-	_, _ = io.WriteString(Out, text.String()) // there is nowhere else to say it
-}
 
 // Escape spells out control characters, direction overrides and bytes that are not UTF-8.
 func Escape(s string) string {
@@ -119,14 +91,4 @@ func Bytes(n int64) string {
 		units = units[1:]
 	}
 	return fmt.Sprintf("%.1f %cB", size, units[0])
-}
-
-var said sync.Map
-
-// WarnOnce is Warn for words that a process should not repeat.
-func WarnOnce(format string, args ...any) {
-	text := fmt.Sprintf(format, args...)
-	if _, again := said.LoadOrStore(text, true); !again {
-		Warn("%s", text)
-	}
 }

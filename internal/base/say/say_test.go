@@ -1,7 +1,6 @@
 package say
 
 import (
-	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -9,13 +8,13 @@ import (
 
 func TestWordsAreSafeForATerminal(t *testing.T) {
 	var said strings.Builder
-	Out = &said
-	defer func() { Out, Quiet = os.Stderr, false }()
-	Info("zoë\n%s", "\x1b[2J\r\u202e\u009b\xff")
-	Quiet = true
-	Info("unsaid")
+	r := To(&said)
+	r.Info("zoë\n%s", "\x1b[2J\r\u202e\u009b\xff")
+	r.Quiet = true
+	r.Info("unsaid")
 	said.WriteString("--\n")
-	Warn("said")
+	r.WarnOnce("said")
+	r.WarnOnce("said")
 	if want := "afterlook: zoë\nafterlook: \\x1b[2J\\r\\u202e\\u009b\\xff\n--\nafterlook: said\n"; said.String() != want {
 		t.Errorf("got %q, want %q", &said, want)
 	}

@@ -159,7 +159,7 @@ func restore(db *store.DB, area *control.Area) error {
 		if err := dst.Truncate(0); err != nil {
 			return err
 		}
-		state, err := materialize.Area(db, area.Name, area.Serial, dst)
+		state, err := materialize.Area(db.Say, db, area.Name, area.Serial, dst)
 		if err == nil && state != area.State {
 			return fault.Damagedf("the result does not match its checksum")
 		}
@@ -171,7 +171,7 @@ func restore(db *store.DB, area *control.Area) error {
 			"to go on from the file as it is now, run: ctlfile remove %s && ctlfile add %s && dumpw", area.Name, err, name, name)
 	}
 	if area.Shadow.Stamp != "" {
-		say.Warn("the shadow of %s was lost or damaged; rebuilt it from %s", area.Name, source)
+		db.Say.Warn("the shadow of %s was lost or damaged; rebuilt it from %s", area.Name, source)
 	}
 	return nil
 }

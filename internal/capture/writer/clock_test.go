@@ -9,6 +9,7 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 )
 
@@ -21,7 +22,7 @@ func must(t *testing.T, err error) {
 
 // A trail whose last record is an hour ahead is what a clock that stepped back leaves.
 func TestTimesNeverDecrease(t *testing.T) {
-	db, err := Locate(t.TempDir(), "")
+	db, err := Locate(say.Discard(), t.TempDir(), "")
 	must(t, err)
 	file := filepath.Join(db.Root, "a.txt")
 	must(t, os.WriteFile(file, []byte("one"), 0o600))

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"time"
 
-	"afterlook/internal/base/say"
 	"afterlook/internal/capture"
 )
 
@@ -37,7 +36,7 @@ func (w *writer) Warn(format string, args ...any) {
 			w.warned = map[string]time.Time{}
 		}
 		w.warned[key] = time.Now()
-		say.Warn(format, args...)
+		w.db.Say.Warn(format, args...)
 	}
 }
 
@@ -52,7 +51,7 @@ func (w *writer) complain(a *capture.Area, err error) {
 	last := w.troubles[a.Name]
 	again := last.text == err.Error()
 	if again && !last.told {
-		say.Warn("%v", err)
+		w.db.Say.Warn("%v", err)
 	}
 	w.troubles[a.Name] = trouble{text: err.Error(), told: again}
 }
@@ -60,7 +59,7 @@ func (w *writer) complain(a *capture.Area, err error) {
 // recovered notes that an area is being captured again.
 func (w *writer) recovered(a *capture.Area) {
 	if w.troubles[a.Name].told {
-		say.Info("%s is being captured again", a.Name)
+		w.db.Say.Info("%s is being captured again", a.Name)
 	}
 	delete(w.troubles, a.Name)
 }

@@ -21,12 +21,12 @@ import (
 )
 
 // Locate returns the database that Init would make at root, with its store in storeDir if that is not "".
-func Locate(root, storeDir string) (*store.DB, error) {
+func Locate(report *say.Reporter, root, storeDir string) (*store.DB, error) {
 	root, err := store.Resolve(root)
 	if err != nil {
 		return nil, err
 	}
-	db := &store.DB{Root: root}
+	db := &store.DB{Root: root, Say: report}
 	db.Store = db.Path()
 	if storeDir != "" {
 		if err := disk.MkdirAll(storeDir); err != nil {
@@ -141,8 +141,8 @@ func linkStore(db *store.DB, c *control.Control) error {
 
 // Revive makes a control directory at root from a control file that was rebuilt
 // from the segments now in the store. Every area that was up is recovering.
-func Revive(root, storeDir string, c *control.Control) (*store.DB, error) {
-	db, err := Locate(root, storeDir)
+func Revive(report *say.Reporter, root, storeDir string, c *control.Control) (*store.DB, error) {
+	db, err := Locate(report, root, storeDir)
 	if err != nil {
 		return nil, err
 	}

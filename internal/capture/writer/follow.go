@@ -10,7 +10,6 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 )
 
@@ -69,7 +68,7 @@ func (s *Session) attend(ctx context.Context, giveUp func() bool) {
 		if err != nil && !giveUp() {
 			pause = retryInterval
 			if cause(err) != said {
-				say.Warn("%v\ncapture has paused, and resumes by itself once that is put right; commits until then are logged as one", err)
+				s.db.Say.Warn("%v\ncapture has paused, and resumes by itself once that is put right; commits until then are logged as one", err)
 			}
 			said = cause(err)
 		}

@@ -182,7 +182,7 @@ func (w *writer) cut(s trail.Segment, from int64, keep bool) error {
 		if err := aside.Commit(); err != nil {
 			return err
 		}
-		say.Warn("%s ended in %s that are not part of the trail; they are now in %s", s.Name, say.Bytes(s.Size-from), aside.Target)
+		w.db.Say.Warn("%s ended in %s that are not part of the trail; they are now in %s", s.Name, say.Bytes(s.Size-from), aside.Target)
 	}
 	if from == 0 {
 		return disk.Remove(s.Name)

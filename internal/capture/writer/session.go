@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"afterlook/internal/base/disk"
-	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
 )
@@ -43,7 +42,7 @@ type Session struct {
 // Open starts a session. Close it, and check the error.
 func Open(db *store.DB) (*Session, error) {
 	if err := db.CheckApplied(); err != nil {
-		say.WarnOnce("%v", err)
+		db.Say.WarnOnce("%v", err)
 	}
 	s := &Session{db: db, client: rand.Text()}
 	err := disk.MkdirScratch(db.Path("requests"))
@@ -64,7 +63,7 @@ func With(db *store.DB, work func(*Session) error) error {
 	}
 	if err := work(s); err != nil {
 		if closeErr := s.Close(); closeErr != nil && closeErr.Error() != err.Error() {
-			say.Warn("%v", closeErr)
+			db.Say.Warn("%v", closeErr)
 		}
 		return err
 	}
@@ -86,7 +85,7 @@ func (s *Session) Close() error {
 	err := archive.Ship(context.Background(), s.db)
 	if err != nil && s.follow {
 		// An outage is no failure of a follower while it runs, and so none when it is told to stop.
-		say.Warn("%v", err)
+		s.db.Say.Warn("%v", err)
 		err = nil
 	}
 	return errors.Join(s.err, err)
@@ -107,7 +106,7 @@ func (s *Session) do(q request) (answer, error) {
 	}
 	s.used = true
 	for _, warning := range a.Warnings {
-		say.Warn("%s", warning)
+		s.db.Say.Warn("%s", warning)
 	}
 	return a, a.failure()
 }
@@ -157,7 +156,7 @@ func (s *Session) tryRole() (err error) {
 	if s.role != nil {
 		select {
 		case <-s.role.done:
-			say.WarnOnce("%v", s.role.end())
+			s.db.Say.WarnOnce("%v", s.role.end())
 			s.role = nil
 		default:
 			return nil

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/term"
 
 	"afterlook/internal/base/fault"
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/stream/render"
 )
 
@@ -25,7 +26,7 @@ func Output() []cli.Flag {
 
 // ParseOutput reads the options for standard output from the command line.
 func ParseOutput(c *cli.Context) (render.Options, error) {
-	o := render.Options{Format: render.Format(strings.ToLower(c.String("format"))), Pages: c.Bool("pages"), Full: c.Bool("full")}
+	o := render.Options{Say: tool.Say, Format: render.Format(strings.ToLower(c.String("format"))), Pages: c.Bool("pages"), Full: c.Bool("full")}
 	terminal := term.IsTerminal(int(os.Stdout.Fd()))
 	switch when := strings.ToLower(c.String("color")); when {
 	case "", "auto":

@@ -5,6 +5,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/stream/filter"
 )
 
@@ -52,5 +53,5 @@ func ParseSelection(c *cli.Context) (*filter.Selection, error) {
 			}
 		}
 	}
-	return filter.Parse(given)
+	return filter.Parse(tool.Say, given)
 }

@@ -3,6 +3,7 @@ package flags
 import (
 	"github.com/urfave/cli/v2"
 
+	"afterlook/internal/cli/tool"
 	"afterlook/internal/stream"
 )
 
@@ -22,5 +23,5 @@ func ParseWindow(c *cli.Context) (stream.Window, error) {
 		}
 		return new(c.String(name))
 	}
-	return stream.ParseWindow(typed("since"), typed("until"))
+	return stream.ParseWindow(tool.Say, typed("since"), typed("until"))
 }

@@ -8,7 +8,6 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/cli/tool"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
@@ -50,7 +49,7 @@ func Open(c *cli.Context) (store.Source, error) {
 	if err := needFrom(c, "identity", "endpoint", "instance-credentials"); err != nil {
 		return nil, err
 	}
-	db, err := store.Open(tool.Root(c))
+	db, err := store.Open(tool.Say, tool.Root(c))
 	if err != nil {
 		return nil, err
 	}
@@ -61,14 +60,14 @@ func Open(c *cli.Context) (store.Source, error) {
 // It needs no database, but if there is one that ships there, its settings fill in the rest.
 func OpenArchive(c *cli.Context, location string) (*archive.Reader, error) {
 	var known *control.Control
-	if db, err := store.Open(tool.Root(c)); err == nil {
+	if db, err := store.Open(tool.Say, tool.Root(c)); err == nil {
 		known, _ = db.ReadControl() // its loss may be why the archive is wanted
 	}
 	conf, err := archive.Resolve(known, Typed(c, location))
 	if err != nil {
 		return nil, err
 	}
-	return archive.Open(c.Context, conf, c.StringSlice("identity")...)
+	return archive.Open(c.Context, tool.Say, conf, c.StringSlice("identity")...)
 }
 
 // OpenArchives opens the archive that --from names, or else each of the database's own that can be opened.
@@ -90,8 +89,8 @@ func OpenArchives(c *cli.Context, db *store.DB) ([]*archive.Reader, error) {
 	}
 	var readers []*archive.Reader
 	for _, conf := range known.Archives {
-		if r, err := keys.Open(c.Context, conf); err != nil {
-			say.Warn("%v", err)
+		if r, err := keys.Open(c.Context, tool.Say, conf); err != nil {
+			tool.Say.Warn("%v", err)
 		} else {
 			readers = append(readers, r)
 		}

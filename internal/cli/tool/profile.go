@@ -3,8 +3,6 @@ package tool
 import (
 	"os"
 	"runtime/pprof"
-
-	"afterlook/internal/base/say"
 )
 
 // profile writes a CPU profile to $AFTERLOOK_PROFILE, if that is set, until stop is called.
@@ -18,7 +16,7 @@ func profile() (stop func()) {
 		err = pprof.StartCPUProfile(f)
 	}
 	if err != nil {
-		say.Warn("no profile: %v", err)
+		Say.Warn("no profile: %v", err)
 	}
 	return pprof.StopCPUProfile
 }

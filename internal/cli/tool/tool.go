@@ -23,6 +23,9 @@ import (
 // version is set by the linker.
 var version = "development"
 
+// Say is the reporter that a main hands to its engines.
+var Say = say.To(os.Stderr)
+
 // Tool describes one binary.
 type Tool struct {
 	*cli.App
@@ -52,7 +55,7 @@ const softMemoryLimit = 88 << 20
 // Main runs the tool and exits.
 func Main(t Tool) {
 	adoptZoneRule()
-	say.Tool = t.Name
+	Say.Tool = t.Name
 	if os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(softMemoryLimit)
 	}
@@ -83,16 +86,16 @@ func (t Tool) report(err error) int {
 	if err == nil || t.Pager && readerLeft(err) {
 		return 0
 	}
-	say.Warn("%v", err)
+	Say.Warn("%v", err)
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
-		say.Warn("the disk is full; make room, then run the same command again")
+		Say.Warn("the disk is full; make room, then run the same command again")
 	}
 	if denied, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(denied, fs.ErrPermission) && strings.HasSuffix(err.Error(), denied.Error()) {
-		say.Warn("check the owner and mode of that file and of its directory, or run this as the user who owns them")
+		Say.Warn("check the owner and mode of that file and of its directory, or run this as the user who owns them")
 	}
 	status := fault.StatusOf(err)
 	if status == fault.Usage {
-		say.Warn("see %s --help", t.Name)
+		Say.Warn("see %s --help", t.Name)
 	}
 	return int(status)
 }
@@ -141,7 +144,7 @@ func prepareCommand(cmd *cli.Command) {
 		if c.IsSet("root") && c.String("root") == "" {
 			return fault.Usagef("-C is empty; name the database's root")
 		}
-		say.Quiet = say.Quiet || c.Bool("quiet")
+		Say.Quiet = Say.Quiet || c.Bool("quiet")
 		if own != nil {
 			return own(c)
 		}

@@ -13,7 +13,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 )
 
 // sample is a tool whose commands write down what they were given.
@@ -119,7 +118,7 @@ func TestACommandShowsItsOwnExamples(t *testing.T) {
 }
 
 func TestErrorsBecomeStatuses(t *testing.T) {
-	defer func() { say.Out = os.Stderr }()
+	defer func() { Say.Out = os.Stderr }()
 	for _, c := range []struct {
 		err    error
 		pager  bool
@@ -137,7 +136,7 @@ func TestErrorsBecomeStatuses(t *testing.T) {
 	} {
 		var said strings.Builder
 		tool := sample(nil)
-		say.Out, tool.Pager = &said, c.pager
+		Say.Out, tool.Pager = &said, c.pager
 		if status := tool.report(c.err); status != c.status || !strings.Contains(said.String(), c.says) || c.says == "" && said.Len() > 0 {
 			t.Errorf("%v: status %d, and it says %q", c.err, status, &said)
 		}

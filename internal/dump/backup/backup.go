@@ -93,7 +93,7 @@ func (j *job) leaveDamage() error {
 	if err = t.Segment(len(t.Segments) - 1).Prove(); !catalogue.IsDamage(err) {
 		return err
 	}
-	say.Warn("%v; going on in a new segment; run ctlfile verify", err)
+	j.db.Say.Warn("%v; going on in a new segment; run ctlfile verify", err)
 	return j.session.Edit(writer.Edit{Rotate: true})
 }
 
@@ -138,7 +138,7 @@ func (j *job) attempt() error {
 	if err != nil {
 		return err
 	}
-	say.Info("%s dump of %s at serial %d: %s in %s", h.Kind, describeAreas(h), h.Serial, say.Bytes(size), where)
+	j.db.Say.Info("%s dump of %s at serial %d: %s in %s", h.Kind, describeAreas(h), h.Serial, say.Bytes(size), where)
 	return nil
 }
 
@@ -193,7 +193,7 @@ func (j *job) header(c *control.Control) *dump.Header {
 			continue
 		}
 		if a.Status != control.Up {
-			say.WarnOnce("%s is %s, so the dump has it as it was last logged, at serial %d, and not as the file is now", a.Name, a.Status, a.Serial)
+			j.db.Say.WarnOnce("%s is %s, so the dump has it as it was last logged, at serial %d, and not as the file is now", a.Name, a.Status, a.Serial)
 		}
 		h.Areas = append(h.Areas, dump.Area{Spec: a.Spec, State: a.State, Access: a.Access, Added: a.Added, Serial: a.Serial})
 	}

@@ -27,10 +27,10 @@ func findChanges(db *store.DB, c *control.Control, h *dump.Header) (map[string]*
 	}
 	for _, e := range dumps {
 		if e.Err != nil {
-			say.WarnOnce("%v; not building on it", e.Err)
+			db.Say.WarnOnce("%v; not building on it", e.Err)
 		}
 	}
-	b := bases{dumps: dumps, budget: checkBudget, checked: map[*catalogue.Entry]bool{}}
+	b := bases{say: db.Say, dumps: dumps, budget: checkBudget, checked: map[*catalogue.Entry]bool{}}
 	for i := range h.Areas {
 		h.Areas[i].Base = b.choose(h, &h.Areas[i])
 	}
@@ -46,9 +46,9 @@ func findChanges(db *store.DB, c *control.Control, h *dump.Header) (map[string]*
 	}
 	if len(changed) == 0 {
 		h.Kind = dump.Full
-		say.Info("the catalogue has no dump to build on, so this is a full dump")
+		db.Say.Info("the catalogue has no dump to build on, so this is a full dump")
 	} else if len(whole) > 0 {
-		say.Info("dumping in full what has no earlier dump to build on: %s", strings.Join(whole, ", "))
+		db.Say.Info("dumping in full what has no earlier dump to build on: %s", strings.Join(whole, ", "))
 	}
 	return changed, nil
 }
@@ -57,6 +57,7 @@ type bases struct {
 	dumps   catalogue.Catalogue
 	budget  int64
 	checked map[*catalogue.Entry]bool
+	say     *say.Reporter
 }
 
 func (b *bases) choose(h *dump.Header, a *dump.Area) *dump.Base {
@@ -82,7 +83,7 @@ func (b *bases) provesDamaged(e *catalogue.Entry) bool {
 	b.checked[e], b.budget = true, b.budget-e.Size
 	if err := e.Verify(nil); err != nil {
 		e.Err = err
-		say.WarnOnce("%v; not building on it", err)
+		b.say.WarnOnce("%v; not building on it", err)
 	}
 	return e.Err != nil
 }

@@ -9,7 +9,6 @@ import (
 	"afterlook/formats/dump"
 	"afterlook/formats/record"
 	"afterlook/internal/base/overlay"
-	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 )
 
@@ -63,12 +62,12 @@ func readChanges(db *store.DB, c *control.Control, h *dump.Header) (map[string]*
 	if w.failed != nil {
 		return nil, w.failed
 	} else if err != nil {
-		say.WarnOnce("the trail cannot tell what changed since the last dump: %v; run ctlfile verify", err)
+		db.Say.WarnOnce("the trail cannot tell what changed since the last dump: %v; run ctlfile verify", err)
 		return changed, nil
 	}
 	for name, tr := range w.trackers {
 		if tr.strayed || tr.state != tr.area.State {
-			say.WarnOnce("the trail does not lead from the last dump of %s to its present state; run ctlfile verify", name)
+			db.Say.WarnOnce("the trail does not lead from the last dump of %s to its present state; run ctlfile verify", name)
 		} else if changed[name], err = tr.prove(db, w.diff); err != nil {
 			return nil, err
 		}

@@ -12,7 +12,7 @@ import (
 	"afterlook/formats/dump"
 	"afterlook/formats/record"
 	"afterlook/internal/base/overlay"
-	"afterlook/internal/base/say"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/store"
 )
 
@@ -26,7 +26,7 @@ type shadows struct {
 	changed map[string]*changes // of the areas that have a base
 
 	buf []byte
-	bar *say.Bar
+	bar *progress.Bar
 }
 
 func (s *shadows) writeTo(out io.Writer) error {
@@ -50,7 +50,7 @@ func (s *shadows) read(label string, w *dump.Writer) error {
 			total += a.Size
 		}
 	}
-	s.buf, s.bar = make([]byte, 256<<10), say.Progress(label, total)
+	s.buf, s.bar = make([]byte, 256<<10), progress.Start(s.db.Say, label, total)
 	defer s.bar.Done()
 	for i := range s.header.Areas {
 		err := s.readArea(&s.header.Areas[i], func(offset int64, data []byte) error {

@@ -40,7 +40,7 @@ func (j *job) mend() error {
 	}
 	defer source.Close()
 	logged := whole(source, j.area.Size)
-	s, err := compare(j.area.Kind, l.reader(), logged)
+	s, err := compare(j.db.Say, j.area.Kind, l.reader(), logged)
 	if err != nil {
 		return err
 	}
@@ -53,15 +53,15 @@ func (j *job) mend() error {
 		return err
 	}
 	kept := restore.AsideName(j.path, "displaced")
-	if err := keep(kept, whole(file, l.info.Size()), logged, s.pageSize); err != nil {
+	if err := keep(j.db.Say, kept, whole(file, l.info.Size()), logged, s.pageSize); err != nil {
 		return fmt.Errorf("%s was not changed, since its damaged bytes could not be kept: %w", j.area.Name, err)
 	}
 	if err := j.rewrite(file, whole(file, l.info.Size()), logged, s.pageSize, kept); err != nil {
 		return fmt.Errorf("%w\n%s is only partly repaired; before anything else uses it, run: %s", err, j.area.Name, j.forced())
 	}
 	j.repaired = true
-	say.Info("repaired %s of %s: %v", say.Count(s.all.count, "page"), j.area.Name, s.all)
-	say.Info("%s now matches the checksum of serial %d; the bytes that were there are in %s", j.area.Name, j.area.Serial, filepath.Base(kept))
+	j.db.Say.Info("repaired %s of %s: %v", say.Count(s.all.count, "page"), j.area.Name, s.all)
+	j.db.Say.Info("%s now matches the checksum of serial %d; the bytes that were there are in %s", j.area.Name, j.area.Serial, filepath.Base(kept))
 	if s.owners != nil && len(s.owners.Damage) > 0 {
 		return j.loggedDamage(s.owners.Damage[0])
 	}
@@ -91,7 +91,7 @@ func (j *job) checkSafe(l *live, s *survey) error {
 }
 
 // keep saves what a repair will overwrite: "bytes" has each page at its own offset, and "ranges" lists them.
-func keep(dir string, file, logged *io.SectionReader, pageSize int) (err error) {
+func keep(report *say.Reporter, dir string, file, logged *io.SectionReader, pageSize int) (err error) {
 	if err := disk.MkdirAll(dir); err != nil {
 		return err
 	}
@@ -103,7 +103,7 @@ func keep(dir string, file, logged *io.SectionReader, pageSize int) (err error) 
 		defer files[i].Discard()
 	}
 	ranges := bufio.NewWriter(files[1])
-	err = eachDifference(file, logged, pageSize, func(offset int64, is, _ []byte) error {
+	err = eachDifference(report, file, logged, pageSize, func(offset int64, is, _ []byte) error {
 		if len(is) == 0 {
 			return nil
 		}
@@ -119,7 +119,7 @@ func keep(dir string, file, logged *io.SectionReader, pageSize int) (err error) 
 
 // rewrite makes the file alone hold the logged state. Its WAL is then of no use, and goes with the displaced bytes.
 func (j *job) rewrite(file *disk.File, old, logged *io.SectionReader, pageSize int, kept string) error {
-	err := eachDifference(old, logged, pageSize, func(offset int64, _, was []byte) error {
+	err := eachDifference(j.db.Say, old, logged, pageSize, func(offset int64, _, was []byte) error {
 		_, err := file.WriteAt(was, offset)
 		return err
 	})

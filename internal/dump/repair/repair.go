@@ -71,7 +71,7 @@ func Run(db *store.DB, o Options) error {
 	}
 	// Once the damage has been found elsewhere, an area that merely has new changes is no failure.
 	if repaired && len(o.Areas) == 0 && len(doubts) > 0 {
-		say.Warn("%v", errors.Join(doubts...))
+		db.Say.Warn("%v", errors.Join(doubts...))
 		doubts = nil
 	}
 	return errors.Join(append(failures, doubts...)...)
@@ -96,7 +96,7 @@ func chooseAreas(db *store.DB, c *control.Control, o Options) (names []string, e
 	}
 	for _, a := range c.Areas {
 		if a.Status == control.Down && len(c.Areas) > 1 {
-			say.Warn("%s is down, and was not looked at; name it with --area to repair it", a.Name)
+			db.Say.Warn("%s is down, and was not looked at; name it with --area to repair it", a.Name)
 		} else {
 			names = append(names, a.Name)
 		}
@@ -128,7 +128,7 @@ func (j *job) run(c *control.Control, name string) error {
 	defer func() {
 		// An archive that is out of reach is no reason to doubt the repair.
 		if err := session.Close(); err != nil {
-			say.Warn("%v", err)
+			j.db.Say.Warn("%v", err)
 		}
 	}()
 	if err := session.Pause(name); err != nil {
@@ -199,7 +199,7 @@ func (j *job) reportMatch(l *live) error {
 	if damage := j.firstDamage(l.reader()); damage != nil {
 		return j.loggedDamage(damage)
 	}
-	say.Info("%s is as the trail has it at serial %d; there is nothing to repair", j.area.Name, j.area.Serial)
+	j.db.Say.Info("%s is as the trail has it at serial %d; there is nothing to repair", j.area.Name, j.area.Serial)
 	return nil
 }
 
@@ -215,7 +215,7 @@ func (j *job) rebuilt() (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	state, err := materialize.Area(j.From, j.area.Name, j.area.Serial, scratch)
+	state, err := materialize.Area(j.db.Say, j.From, j.area.Name, j.area.Serial, scratch)
 	if err == nil && state == j.area.State {
 		return scratch, nil
 	}
@@ -227,7 +227,7 @@ func (j *job) rebuilt() (*os.File, error) {
 	shadow, openErr := os.Open(j.db.ShadowPath(j.area.Name))
 	if openErr == nil {
 		if state, readErr := record.StateOf(shadow); readErr == nil && state == j.area.State {
-			say.Warn("%v; using the shadow, which matches the trail's checksum", err)
+			j.db.Say.Warn("%v; using the shadow, which matches the trail's checksum", err)
 			return shadow, nil
 		}
 		_ = shadow.Close()

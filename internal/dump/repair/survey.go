@@ -12,6 +12,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/formats/sqlitefile"
 	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/rowdiff"
 )
@@ -66,14 +67,14 @@ func (s *survey) list(to *pageList, page int64) {
 	to.first = append(to.first, name)
 }
 
-func compare(kind record.Kind, live, logged *io.SectionReader) (*survey, error) {
+func compare(report *say.Reporter, kind record.Kind, live, logged *io.SectionReader) (*survey, error) {
 	s := &survey{pageSize: plainPageSize}
 	if kind == record.SQLite {
 		if err := s.openDatabase(live, logged); err != nil && !errors.Is(err, record.ErrDamaged) {
 			return nil, err
 		}
 	}
-	return s, eachDifference(live, logged, s.pageSize, func(offset int64, is, was []byte) error {
+	return s, eachDifference(report, live, logged, s.pageSize, func(offset int64, is, was []byte) error {
 		page := offset/int64(s.pageSize) + 1
 		s.list(&s.all, page)
 		switch s.judge(page, is, was) {
@@ -184,10 +185,10 @@ func (p padded) ReadAt(b []byte, offset int64) (int, error) {
 
 // eachDifference visits the pages in which two files differ. Each is cut where
 // its file ends, and the live one is nil if the disk cannot read it.
-func eachDifference(live, logged *io.SectionReader, pageSize int, visit func(offset int64, is, was []byte) error) error {
+func eachDifference(report *say.Reporter, live, logged *io.SectionReader, pageSize int, visit func(offset int64, is, was []byte) error) error {
 	const batch = 256 << 10
 	size := max(live.Size(), logged.Size())
-	bar := say.Progress("comparing", size)
+	bar := progress.Start(report, "comparing", size)
 	defer bar.Done()
 	is, was := make([]byte, batch), make([]byte, batch)
 	for start := int64(0); start < size; start += batch {

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/conn"
 )
 
@@ -49,7 +50,7 @@ func section(b []byte) *io.SectionReader { return whole(bytes.NewReader(b), int6
 
 func surveyOf(t *testing.T, live *io.SectionReader, logged []byte) *survey {
 	t.Helper()
-	s, err := compare(record.SQLite, live, section(logged))
+	s, err := compare(say.Discard(), record.SQLite, live, section(logged))
 	if err != nil {
 		t.Fatal(err)
 	}

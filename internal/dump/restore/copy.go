@@ -10,6 +10,7 @@ import (
 
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store/catalogue"
 )
@@ -35,11 +36,11 @@ func (s *Selection) Copy(dir string) error {
 	dumps := s.chained(parts)
 	if s.source != nil {
 		if doubts := s.doubts(parts); len(doubts) > 0 {
-			say.Warn("%v", errors.Join(doubts...))
+			s.say.Warn("%v", errors.Join(doubts...))
 		}
 		for _, p := range parts {
 			if s.dumps.Chain(p.Life, s.until) == nil {
-				say.Warn("there is no dump of %s to copy; write one with dumpw", p.Name)
+				s.say.Warn("there is no dump of %s to copy; write one with dumpw", p.Name)
 			}
 		}
 	}
@@ -51,22 +52,22 @@ func (s *Selection) Copy(dir string) error {
 	}
 	disk.Sweep(dir)
 	for _, e := range dumps {
-		if err := copyDump(e, filepath.Join(dir, catalogue.FileName(e.Header))); err != nil {
+		if err := copyDump(s.say, e, filepath.Join(dir, catalogue.FileName(e.Header))); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func copyDump(e *catalogue.Entry, target string) error {
+func copyDump(report *say.Reporter, e *catalogue.Entry, target string) error {
 	if info, err := os.Stat(target); err == nil {
-		if err := checkCopy(e, target, info.Size()); err == nil {
-			say.Info("%s is there already, and is sound", target)
+		if err := checkCopy(report, e, target, info.Size()); err == nil {
+			report.Info("%s is there already, and is sound", target)
 			return nil
 		} else if !catalogue.IsDamage(err) {
 			return err
 		}
-		say.Warn("%s is damaged; copying it again", target)
+		report.Warn("%s is damaged; copying it again", target)
 	}
 	if e.Open == nil {
 		return fault.Usagef("--copy reads files, not pipes; save %s to a file, and check that with dumpr --verify FILE", e.Path)
@@ -76,11 +77,11 @@ func copyDump(e *catalogue.Entry, target string) error {
 		return err
 	}
 	defer staged.Discard()
-	size, err := transfer(e, staged)
+	size, err := transfer(report, e, staged)
 	if err != nil {
 		return err
 	}
-	if err := checkCopy(e, staged.Name(), size); err != nil {
+	if err := checkCopy(report, e, staged.Name(), size); err != nil {
 		if atSource := e.Verify(nil); atSource != nil {
 			return adviseOnDamage(atSource)
 		}
@@ -89,17 +90,17 @@ func copyDump(e *catalogue.Entry, target string) error {
 	if err := staged.Commit(); err != nil {
 		return err
 	}
-	say.Info("copied and checked %s, %s", target, say.Bytes(size))
+	report.Info("copied and checked %s, %s", target, say.Bytes(size))
 	return nil
 }
 
-func transfer(e *catalogue.Entry, staged *disk.Staged) (int64, error) {
+func transfer(report *say.Reporter, e *catalogue.Entry, staged *disk.Staged) (int64, error) {
 	in, err := e.Open()
 	if err != nil {
 		return 0, err
 	}
 	defer in.Close()
-	bar := say.Progress("copying", e.Size)
+	bar := progress.Start(report, "copying", e.Size)
 	defer bar.Done()
 	size, err := io.CopyBuffer(&disk.Eager{File: staged.File}, io.TeeReader(in, bar), make([]byte, 1<<20))
 	if err != nil {
@@ -108,8 +109,8 @@ func transfer(e *catalogue.Entry, staged *disk.Staged) (int64, error) {
 	return size, staged.Sync()
 }
 
-func checkCopy(e *catalogue.Entry, path string, size int64) error {
-	bar := say.Progress("checking", size)
+func checkCopy(report *say.Reporter, e *catalogue.Entry, path string, size int64) error {
+	bar := progress.Start(report, "checking", size)
 	defer bar.Done()
 	copied := catalogue.Load(localFile(path, size))
 	if copied.Header != nil && copied.Header.ID != e.Header.ID {

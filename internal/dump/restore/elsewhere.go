@@ -17,7 +17,7 @@ func (s *Selection) To(dir string, force bool) (err error) {
 	if info, err := os.Stat(dir); err == nil && !info.IsDir() {
 		return fault.Usagef("%s is not a directory; --to names the directory that the areas go into", dir)
 	}
-	t := &site{force: force, roots: map[string]*control.Control{}}
+	t := &site{say: s.say, force: force, roots: map[string]*control.Control{}}
 	defer t.close()
 	if err := t.mkdir(dir); err != nil {
 		return err
@@ -72,7 +72,7 @@ func (t *site) pathOf(name string) (string, error) {
 func (t *site) databaseAt(root string) *control.Control {
 	if t.roots[root] == nil {
 		t.roots[root] = &control.Control{}
-		if db, err := store.Open(root); err == nil {
+		if db, err := store.Open(t.say, root); err == nil {
 			if c, err := db.Control(); err == nil {
 				t.roots[root] = c
 			}
@@ -91,11 +91,11 @@ func (t *site) dropLater(f *position.File, until uint64) error {
 		if err != nil {
 			return err
 		}
-		later := &site{places: []*place{{part: &part{entry: entry}, path: path}}}
+		later := &site{say: t.say, places: []*place{{part: &part{entry: entry}, path: path}}}
 		if err := later.checkIdle(); err != nil {
 			return err
 		}
-		if err := later.places[0].moveAside(true); err != nil {
+		if err := later.places[0].moveAside(t.say, true); err != nil {
 			return fmt.Errorf("%w; run the same command again", err)
 		}
 		f.Drop(entry.Name)

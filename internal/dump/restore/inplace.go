@@ -23,7 +23,7 @@ func (s *Selection) InPlace(db *store.DB, force bool) (err error) {
 	if err := s.checkDatabase(c); err != nil {
 		return err
 	}
-	t := &site{dir: db.Root, force: force}
+	t := &site{say: s.say, dir: db.Root, force: force}
 	defer t.close()
 	if t.lock, err = position.Lock(t.dir); err != nil {
 		return err
@@ -97,7 +97,7 @@ func nothingMissing(db *store.DB, c *control.Control) error {
 	if len(waiting) == 0 {
 		return errors.New("no area is missing, so nothing was restored; replace one with --force --area AREA, or make a copy with --to DIR")
 	}
-	say.Warn("restored already, and recovering: %s; go on with auditcat | applylog, or start afresh with dumpr --force", strings.Join(waiting, ", "))
+	db.Say.Warn("restored already, and recovering: %s; go on with auditcat | applylog, or start afresh with dumpr --force", strings.Join(waiting, ", "))
 	return nil
 }
 
@@ -110,7 +110,7 @@ func (t *site) takeOver(s *Selection, db *store.DB) error {
 	defer func() {
 		// An archive that is out of reach must not hold up a recovery; applylog ships next.
 		if err := session.Close(); err != nil {
-			say.Warn("%v", err)
+			db.Say.Warn("%v", err)
 		}
 	}()
 	if err := t.stopCapture(db, session); err != nil {
@@ -123,7 +123,7 @@ func (t *site) takeOver(s *Selection, db *store.DB) error {
 	if err := t.install(f); err != nil {
 		return err
 	}
-	say.Info("recovering, and not captured, until you run auditcat | applylog, or accept it as it is with ctlfile up AREA")
+	db.Say.Info("recovering, and not captured, until you run auditcat | applylog, or accept it as it is with ctlfile up AREA")
 	return nil
 }
 
@@ -143,11 +143,11 @@ func (t *site) stopCapture(db *store.DB, session *writer.Session) error {
 		if now, err := session.Sync(name); fault.StatusOf(err) == fault.Busy {
 			return err
 		} else if err == nil && now.Area(name).Serial > c.Head.Serial {
-			say.Warn("logged the last changes to %s, up to serial %d; to go on without them, replay with auditcat --until %d",
+			db.Say.Warn("logged the last changes to %s, up to serial %d; to go on without them, replay with auditcat --until %d",
 				name, now.Area(name).Serial, c.Head.Serial)
 		} else if err != nil {
 			cause, _, _ := strings.Cut(err.Error(), "\n")
-			say.Warn("%s\nwhat was not yet logged in %s is kept only in the file that is moved aside", cause, name)
+			db.Say.Warn("%s\nwhat was not yet logged in %s is kept only in the file that is moved aside", cause, name)
 		}
 	}
 	// A pause makes a follower let go and, unlike a status, leaves no trace if the restore is refused or killed.

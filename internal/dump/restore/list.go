@@ -46,7 +46,7 @@ func (s *Selection) List(out io.Writer, asJSON bool) error {
 		return errors.Join(append(damage, enc.Encode(list))...)
 	}
 	if len(list) == 0 {
-		say.Info("there are no dumps to list")
+		s.say.Info("there are no dumps to list")
 	}
 	return errors.Join(append(damage, printList(out, list))...)
 }

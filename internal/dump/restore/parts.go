@@ -71,7 +71,7 @@ func (s *Selection) run(parts []*part, label string, fallback bool) error {
 			p.Target = p.file
 		}
 	}
-	return materialize.Plan{Dumps: s.dumps, Until: s.until, Fallback: fallback, Label: label}.Run(jobs)
+	return materialize.Plan{Say: s.say, Dumps: s.dumps, Until: s.until, Fallback: fallback, Label: label}.Run(jobs)
 }
 
 // fill makes each part's file, and returns the parts that it made.
@@ -81,7 +81,7 @@ func (s *Selection) fill(parts []*part, label string) ([]*part, error) {
 	}
 	doubts := s.doubts(parts)
 	for _, err := range doubts {
-		say.Warn("%v; passing over it", err)
+		s.say.Warn("%v; passing over it", err)
 	}
 	if err := s.run(parts, label, s.source != nil); err != nil {
 		return nil, adviseOnDamage(err)
@@ -129,7 +129,7 @@ func (s *Selection) fromTrail(p *part, doubtful bool) error {
 	case p.Last == catalogue.Newest || len(s.request.Areas) > 0 || p.Damage != nil:
 		return s.noDump(p, doubtful)
 	default:
-		say.Warn("left out %s, which was removed after serial %d and is in no dump from serial %d or before", p.Name, p.Last, s.until)
+		s.say.Warn("left out %s, which was removed after serial %d and is in no dump from serial %d or before", p.Name, p.Last, s.until)
 	}
 	return nil
 }

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/scratch"
 	"afterlook/internal/flatfile"
 	"afterlook/internal/sqlite/rowdiff"
@@ -22,7 +21,7 @@ func (s *Selection) Records(out io.Writer, format render.Options) error {
 	var parts []*part
 	for _, p := range s.parts() {
 		if p.entry.Kind == record.File {
-			say.Info("%s is a plain file, and has no rows", p.Name)
+			s.say.Info("%s is a plain file, and has no rows", p.Name)
 			continue
 		}
 		scratch, err := scratch.File(s.scratchDir())
@@ -67,7 +66,7 @@ func (s *Selection) writeRecords(out io.Writer, format render.Options, parts []*
 		if p.entry.Serial >= end.Serial {
 			end.Serial, end.Time = p.entry.Serial, at
 		}
-		say.Info("read %s at %s", p.Name, p.origin())
+		s.say.Info("read %s at %s", p.Name, p.origin())
 	}
 	return w.End(end.Serial, end.Time)
 }

@@ -40,11 +40,12 @@ type Selection struct {
 	until    uint64
 	at       point.At // the same point, if the trail was asked for it
 	lives    []catalogue.Life
+	say      *say.Reporter
 }
 
 // Select reads the dumps' headers and chooses the areas. Close the result.
-func Select(r Request) (*Selection, error) {
-	s := &Selection{request: r, until: catalogue.Newest}
+func Select(report *say.Reporter, r Request) (*Selection, error) {
+	s := &Selection{say: report, request: r, until: catalogue.Newest}
 	steps := []func() error{s.openCatalog, s.findPoint, s.chooseAreas}
 	if len(r.Files) > 0 {
 		steps = []func() error{s.openFiles, s.findPoint, s.chooseAreas, s.borrowBases}
@@ -79,7 +80,7 @@ func (s *Selection) openCatalog() (err error) {
 	if !errors.Is(err, record.ErrDamaged) || len(s.dumps) == 0 || s.dumps[len(s.dumps)-1].Header == nil {
 		return err
 	}
-	say.Warn("%v\ngoing by the dumps alone", err)
+	s.say.Warn("%v\ngoing by the dumps alone", err)
 	return s.findDatabase()
 }
 
@@ -111,7 +112,7 @@ func (s *Selection) findPoint() error {
 			return fmt.Errorf("only the trail can tell which serial %q is: %w", p.Text, err)
 		}
 	}
-	s.at, err = p.In(src)
+	s.at, err = p.In(s.say, src)
 	s.until = s.at.Serial
 	return err
 }

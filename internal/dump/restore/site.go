@@ -28,6 +28,7 @@ type site struct {
 	places  []*place
 	created []string                    // directories, to be removed again if they stay empty
 	roots   map[string]*control.Control // of the directories above the places
+	say     *say.Reporter
 }
 
 // place is where one area goes.
@@ -159,7 +160,7 @@ func (t *site) mkdir(dir string) error {
 func (t *site) seal() error {
 	for _, p := range t.places {
 		if err := disk.SetAccess(p.staged.OS(), p.entry.Access); err != nil {
-			say.Warn("%s could not be given its owner %d:%d and mode %04o: %v", p.path, p.entry.UID, p.entry.GID, p.entry.Mode, errors.Unwrap(err))
+			t.say.Warn("%s could not be given its owner %d:%d and mode %04o: %v", p.path, p.entry.UID, p.entry.GID, p.entry.Mode, errors.Unwrap(err))
 		}
 		if err := p.staged.Sync(); err != nil {
 			return err
@@ -209,14 +210,14 @@ func (t *site) install(f *position.File) error {
 	}
 	stamped := false
 	for _, p := range t.places {
-		if err := p.moveAside(t.force); err != nil {
+		if err := p.moveAside(t.say, t.force); err != nil {
 			return err
 		}
 		t.openUp(p)
 		if err := p.staged.CommitNew(); err != nil {
 			return fmt.Errorf("%w; run the same command again, with --force", err)
 		}
-		say.Info("restored %s at %s", p.Name, p.origin())
+		t.say.Info("restored %s at %s", p.Name, p.origin())
 		const slowToRead = 8 << 20 // a stamp saves applylog from proving the file again
 		if info, err := os.Stat(p.path); err == nil && info.Size() > slowToRead {
 			f.Area(p.Name).Stamp, stamped = disk.SettledStamp(info), true
@@ -231,7 +232,7 @@ func (t *site) install(f *position.File) error {
 
 // moveAside renames the old file and its sidecars alike, so that SQLite can still open
 // them. The file goes first: without its WAL it would pass for whole, and lack commits.
-func (p *place) moveAside(force bool) error {
+func (p *place) moveAside(report *say.Reporter, force bool) error {
 	files := slices.DeleteFunc(p.files(), func(file string) bool { return !exists(file) })
 	if len(files) == 1 && files[0] == p.path+"-shm" {
 		return disk.Remove(files[0])
@@ -246,7 +247,7 @@ func (p *place) moveAside(force bool) error {
 			return err
 		}
 	}
-	say.Info("moved %s aside, to %s", files[0], filepath.Base(aside+files[0][len(p.path):]))
+	report.Info("moved %s aside, to %s", files[0], filepath.Base(aside+files[0][len(p.path):]))
 	// Or a power cut could leave the old WAL beside the new file.
 	return disk.SyncDir(filepath.Dir(p.path))
 }

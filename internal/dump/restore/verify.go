@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store/catalogue"
 )
@@ -23,7 +24,7 @@ func (s *Selection) Verify() error {
 		return adviseOnDamage(err)
 	}
 	for _, e := range dumps {
-		if err := verifyRest(e); err != nil {
+		if err := verifyRest(s.say, e); err != nil {
 			return adviseOnDamage(err)
 		}
 	}
@@ -35,32 +36,32 @@ func (s *Selection) Verify() error {
 			return err
 		}
 	}
-	say.Info("%s checked, and no damage found", say.Count(len(dumps), "dump"))
+	s.say.Info("%s checked, and no damage found", say.Count(len(dumps), "dump"))
 	return nil
 }
 
 // verifyRest reads a dump again unless proving the chains has checked all of it.
-func verifyRest(e *catalogue.Entry) error {
+func verifyRest(report *say.Reporter, e *catalogue.Entry) error {
 	if e.Checked() {
 		return nil
 	}
-	bar := say.Progress("checking", e.Size)
+	bar := progress.Start(report, "checking", e.Size)
 	defer bar.Done()
 	return e.Verify(bar)
 }
 
 func (s *Selection) reportProof(p *part) error {
 	if orphans := s.dumps.Orphans(p.Life, s.until); len(orphans) > 0 {
-		say.Warn("%s holds only the changes to %s since serial %d; name the dumps that it builds on to prove the area too",
+		s.say.Warn("%s holds only the changes to %s since serial %d; name the dumps that it builds on to prove the area too",
 			orphans[0].Path, p.Name, orphans[0].Area(p.Name).Base.Serial)
 		return nil
 	}
 	switch {
 	case p.Chain != nil:
 		p.entry.Serial = min(p.Chain.Tip().Header.Serial, s.until)
-		say.Info("proved %s at %s", p.Name, p.origin())
+		s.say.Info("proved %s at %s", p.Name, p.origin())
 	case p.First > 0 && slices.ContainsFunc(s.dumps, func(e *catalogue.Entry) bool { return e.Err == nil }) || p.Last != catalogue.Newest:
-		say.Warn("%s is in no dump, only in the trail; write one with dumpw", p.Name)
+		s.say.Warn("%s is in no dump, only in the trail; write one with dumpw", p.Name)
 	default:
 		return s.noDump(p, false)
 	}

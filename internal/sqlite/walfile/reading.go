@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/rowdiff"
 )
 
@@ -23,6 +24,7 @@ type reading struct {
 	label         record.Label
 	begun, hasGap bool
 	failure       error // from emit
+	say           *say.Reporter
 }
 
 // transaction emits the one in frames[first:end].

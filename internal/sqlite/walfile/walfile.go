@@ -86,7 +86,7 @@ func (w *WAL) moved() error {
 
 // Read emits each committed transaction as rows, numbered from 1, says on
 // standard error what the log cannot tell and where it ends, and closes the files.
-func (w *WAL) Read(emit func(*record.Record) error) error {
+func (w *WAL) Read(report *say.Reporter, emit func(*record.Record) error) error {
 	defer w.Close()
 	if err := w.checkDatabase(); err != nil {
 		return err
@@ -95,7 +95,7 @@ func (w *WAL) Read(emit func(*record.Record) error) error {
 	if err != nil {
 		return err
 	}
-	r := reading{WAL: w, emit: emit, differ: rowdiff.New(""), area: filepath.Base(w.db.Name()),
+	r := reading{say: report, WAL: w, emit: emit, differ: rowdiff.New(""), area: filepath.Base(w.db.Name()),
 		before: view{WAL: w, latest: map[uint32]uint32{}, lost: lost}}
 	overwritten := len(lost)
 	for first, i := 0, 0; i < w.end.committed; i++ {
@@ -131,24 +131,24 @@ func (w *WAL) checkDatabase() error {
 
 func (r *reading) account(overwritten int) error {
 	name := r.log.Name()
-	say.Info("%s: %s in %s", name, say.Count(r.serial, "committed transaction"), say.Count(r.end.committed, "frame"))
+	r.say.Info("%s: %s in %s", name, say.Count(r.serial, "committed transaction"), say.Count(r.end.committed, "frame"))
 	if r.serial > 0 {
-		say.Info("a WAL records no times and no users, and serials only count its commits; earlier history was checkpointed away")
+		r.say.Info("a WAL records no times and no users, and serials only count its commits; earlier history was checkpointed away")
 	}
 	if r.incomplete > 0 && overwritten > 0 {
-		say.Warn("a checkpoint seems to have overwritten the before-images of %s in %s", say.Count(overwritten, "page"), r.db.Name())
+		r.say.Warn("a checkpoint seems to have overwritten the before-images of %s in %s", say.Count(overwritten, "page"), r.db.Name())
 	}
 	if r.incomplete > 0 {
-		say.Warn("rows are missing from %s; each has a gap record that says why", say.Count(r.incomplete, "transaction"))
+		r.say.Warn("rows are missing from %s; each has a gap record that says why", say.Count(r.incomplete, "transaction"))
 	}
 	switch account := r.end.describe(r.header.PageSize); {
 	case r.end.stranded > 0:
 		return fault.Damagedf("%s is damaged: %s\nSQLite would discard the %s from there on too; look for another copy of the file",
 			name, account, say.Count(r.end.stranded, "commit"))
 	case r.end.ordinary():
-		say.Info("%s", account)
+		r.say.Info("%s", account)
 	default:
-		say.Warn("%s", account)
+		r.say.Warn("%s", account)
 	}
 	return nil
 }

@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -71,14 +70,12 @@ func read(t testing.TB, db, log []byte) (transactions []string, said string, err
 
 func readFile(path string) (transactions []string, said string, err error) {
 	var words bytes.Buffer
-	defer func(out io.Writer) { say.Out = out }(say.Out)
-	say.Out = &words
 	w, err := Open(path)
 	if err != nil {
 		return nil, "", err
 	}
 	var parts []string
-	err = w.Read(func(r *record.Record) error {
+	err = w.Read(say.To(&words), func(r *record.Record) error {
 		before, _ := r.Before.Get("v")
 		after, _ := r.After.Get("v")
 		switch r.Type {

@@ -29,7 +29,7 @@ func Claim(ctx context.Context, db *store.DB, c *control.Control, owner string) 
 		if err == nil || errors.Is(err, ErrAhead) {
 			return err
 		}
-		say.Warn("%v\nonce that is put right, claim it with ctlfile archive add %[2]s; or drop it with ctlfile archive remove %[2]s", err, say.Word(conf.Location))
+		db.Say.Warn("%v\nonce that is put right, claim it with ctlfile archive add %[2]s; or drop it with ctlfile archive remove %[2]s", err, say.Word(conf.Location))
 		return nil
 	})
 }

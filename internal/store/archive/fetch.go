@@ -4,13 +4,13 @@ import (
 	"io"
 
 	"afterlook/internal/base/disk"
-	"afterlook/internal/base/say"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/store"
 	"afterlook/internal/store/catalogue"
 )
 
 // FetchDump copies a dump into a staged file and proves the copy. The bar may be nil.
-func FetchDump(from store.File, to *disk.Staged, bar *say.Bar) error {
+func FetchDump(from store.File, to *disk.Staged, bar *progress.Bar) error {
 	in, err := from.Open()
 	if err != nil {
 		return err

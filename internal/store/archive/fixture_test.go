@@ -19,6 +19,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive/s3test"
 	"afterlook/internal/store/catalogue"
@@ -76,7 +77,7 @@ func newSite(t *testing.T, location string, encrypted bool) *site {
 }
 
 func (s *site) settle(root string) {
-	s.db = &store.DB{Root: root, Store: filepath.Join(root, control.Dir)}
+	s.db = &store.DB{Root: root, Store: filepath.Join(root, control.Dir), Say: say.Discard()}
 	check(s.T, disk.MkdirAll(s.db.TrailDir()))
 	check(s.T, disk.MkdirAll(s.db.DumpDir()))
 	var err error
@@ -153,7 +154,7 @@ func (s *site) ship(commits int) {
 }
 
 func (s *site) reader() *Reader {
-	r, err := Open(s.Context(), s.conf, s.identity)
+	r, err := Open(s.Context(), say.Discard(), s.conf, s.identity)
 	check(s.T, err)
 	return r
 }

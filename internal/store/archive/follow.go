@@ -86,13 +86,13 @@ func startCourier(ctx context.Context, group *sync.WaitGroup, db *store.DB, conf
 		}
 	})
 	group.Go(func() {
-		k.run(ctx, k.trail, ship, trailBackoff, func(c *control.Control) bool {
+		k.run(ctx, db.Say, k.trail, ship, trailBackoff, func(c *control.Control) bool {
 			st := trailLane(db, conf).load()
 			return st.End.Block < c.Head.Block || st.Error != ""
 		})
 	})
 	group.Go(func() {
-		k.run(ctx, k.dumps, newShipper(db, conf).shipAll, dumpBackoff, func(c *control.Control) bool {
+		k.run(ctx, db.Say, k.dumps, newShipper(db, conf).shipAll, dumpBackoff, func(c *control.Control) bool {
 			dumps, _ := db.Dumps() // the periodic pass reports an unreadable catalogue
 			return len(lagOf(db, c, conf, dumps).Dumps) > 0 || dumpLane(db, conf).load().Error != ""
 		})
@@ -123,7 +123,7 @@ func (k *courier) tell(c *control.Control) {
 }
 
 // run ships whenever it is due, at most once in each ship interval, and more slowly while it fails.
-func (k *courier) run(ctx context.Context, news <-chan *control.Control, ship func(context.Context) error,
+func (k *courier) run(ctx context.Context, report *say.Reporter, news <-chan *control.Control, ship func(context.Context) error,
 	maxBackoff time.Duration, due func(*control.Control) bool) {
 	var last time.Time
 	var backoff time.Duration
@@ -143,13 +143,13 @@ func (k *courier) run(ctx context.Context, news <-chan *control.Control, ship fu
 			return
 		case err != nil:
 			if backoff == 0 && k.failing.Add(1) == 1 {
-				say.Warn("%v\ncapture goes on, and shipping will be tried again", about(k.conf, err))
+				report.Warn("%v\ncapture goes on, and shipping will be tried again", about(k.conf, err))
 			}
 			backoff = min(max(2*backoff, lookEvery/2), maxBackoff)
 		case backoff > 0:
 			backoff = 0
 			if k.failing.Add(-1) == 0 {
-				say.Warn("archive %s has caught up", k.conf.Location)
+				report.Warn("archive %s has caught up", k.conf.Location)
 			}
 		}
 		select {

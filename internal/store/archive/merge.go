@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"afterlook/formats/record"
-	"afterlook/internal/base/say"
 )
 
 // The segment that is still growing is merged in tiers: mergeCount objects or
@@ -39,7 +38,7 @@ func (s *shipper) tidy(ctx context.Context) {
 		return p.merge(ctx)
 	})
 	if err != nil && ctx.Err() == nil && !s.complained {
-		say.Warn("archive %s keeps small objects that could not be merged: %v", s.Location, err)
+		s.db.Say.Warn("archive %s keeps small objects that could not be merged: %v", s.Location, err)
 	}
 	s.complained = err != nil
 }

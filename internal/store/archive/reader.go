@@ -27,24 +27,25 @@ type Reader struct {
 	mu      sync.Mutex
 	last    piece            // the trail's last object when control was worked out
 	control *control.Control // nil until then
+	say     *say.Reporter
 }
 
 // Open connects to an archive that has been through Resolve, with the age keys in the files.
-func Open(ctx context.Context, conf control.Archive, identityFiles ...string) (*Reader, error) {
+func Open(ctx context.Context, report *say.Reporter, conf control.Archive, identityFiles ...string) (*Reader, error) {
 	keys, err := ReadKeys(identityFiles)
 	if err != nil {
 		return nil, err
 	}
-	return keys.Open(ctx, conf)
+	return keys.Open(ctx, report, conf)
 }
 
 // Open is [Open] with keys that were read once, as those from a pipe must be.
-func (k Keys) Open(ctx context.Context, conf control.Archive) (*Reader, error) {
+func (k Keys) Open(ctx context.Context, report *say.Reporter, conf control.Archive) (*Reader, error) {
 	p, err := connect(conf)
 	if err != nil {
 		return nil, about(conf, err)
 	}
-	return &Reader{place: p, ctx: ctx, identities: k}, nil
+	return &Reader{say: report, place: p, ctx: ctx, identities: k}, nil
 }
 
 func (r *Reader) checkKey(name string) error {
@@ -172,7 +173,7 @@ func clone(c *control.Control) *control.Control {
 func (r *Reader) rebuild(t *trail.Trail, last piece) (*control.Control, error) {
 	c, err := control.Rebuild(t)
 	if damage, ok := errors.AsType[*trail.Damage](err); ok && damage.Torn && last.last == 0 && damage.Segment == r.path(last.name) && c != nil {
-		say.WarnOnce("%s ends in a write that was never finished; it is good up to serial %d", damage.Segment, c.Head.Serial)
+		r.say.WarnOnce("%s ends in a write that was never finished; it is good up to serial %d", damage.Segment, c.Head.Serial)
 		err = nil
 	}
 	switch {

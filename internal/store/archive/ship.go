@@ -12,7 +12,7 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
-	"afterlook/internal/base/say"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive/backend"
 	"afterlook/internal/store/catalogue"
@@ -192,10 +192,10 @@ func (s *shipper) sendDump(ctx context.Context, f store.File) error {
 		return err
 	}
 	defer in.Close()
-	var bar *say.Bar
+	var bar *progress.Bar
 	if terminal.TryLock() {
 		defer terminal.Unlock()
-		bar = say.Progress("shipping", f.Size)
+		bar = progress.Start(s.db.Say, "shipping", f.Size)
 		defer bar.Done()
 	}
 	return s.put(ctx, dumpFolder+"/"+f.Name, io.TeeReader(in, bar), f.Size, "")

@@ -11,7 +11,6 @@ import (
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 )
 
 // span is a run of blocks within one local segment.
@@ -102,7 +101,7 @@ func (p *pass) markStart(ctx context.Context) error {
 	case len(p.pieces) == 0:
 		return p.mark(ctx, startName(p.start))
 	case p.end.Block+1 < p.start:
-		say.Warn("archive %s will lack blocks %d to %d, which were pruned before it got them; only dumps from after that lead to the present", p.Location, p.end.Block+1, p.start-1)
+		p.db.Say.Warn("archive %s will lack blocks %d to %d, which were pruned before it got them; only dumps from after that lead to the present", p.Location, p.end.Block+1, p.start-1)
 	}
 	return nil
 }

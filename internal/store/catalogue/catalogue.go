@@ -13,7 +13,7 @@ import (
 
 	"afterlook/formats/dump"
 	"afterlook/formats/record"
-	"afterlook/internal/base/say"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/store"
 )
 
@@ -143,7 +143,7 @@ func (e *Entry) Area(name string) *dump.Area {
 func (e *Entry) Spoil(area string) { e.spoiled[area] = true }
 
 // Read is [dump.Reader.Read]. Damage that it finds takes the dump, or the one area, out of later chains.
-func (e *Entry) Read(bar *say.Bar, wanted func(*dump.Area) bool, visit func(dump.Extent) error) error {
+func (e *Entry) Read(bar *progress.Bar, wanted func(*dump.Area) bool, visit func(dump.Extent) error) error {
 	var visitErr error
 	err := e.read(bar, wanted, func(x dump.Extent) error {
 		visitErr = visit(x)
@@ -173,7 +173,7 @@ func (h *Halted) Error() string { return h.Err.Error() }
 
 func (h *Halted) Unwrap() error { return h.Err }
 
-func (e *Entry) read(bar *say.Bar, wanted func(*dump.Area) bool, visit func(dump.Extent) error) error {
+func (e *Entry) read(bar *progress.Bar, wanted func(*dump.Area) bool, visit func(dump.Extent) error) error {
 	if r := e.pipe; r != nil {
 		// There is no second reading, and the writer should not be cut off, so check it all.
 		e.pipe = nil
@@ -206,7 +206,7 @@ func (e *Entry) read(bar *say.Bar, wanted func(*dump.Area) bool, visit func(dump
 }
 
 // Verify checks every byte of the dump, and the checksum of each area that it holds whole. The bar may be nil.
-func (e *Entry) Verify(bar *say.Bar) error {
+func (e *Entry) Verify(bar *progress.Bar) error {
 	if e.Err != nil {
 		return e.Err
 	}

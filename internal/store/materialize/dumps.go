@@ -9,6 +9,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store/catalogue"
 )
@@ -41,6 +42,7 @@ type Plan struct {
 	Fallback bool
 	// Label names the work on the progress bar.
 	Label string
+	Say   *say.Reporter
 }
 
 // Run makes each job's area from its newest chain, reading a dump once however many areas it gives.
@@ -48,7 +50,7 @@ func (p Plan) Run(jobs []*Job) error {
 	for _, j := range jobs {
 		p.start(j)
 	}
-	bar := say.Progress(p.Label, storedSize(jobs))
+	bar := progress.Start(p.Say, p.Label, storedSize(jobs))
 	defer bar.Done()
 	for {
 		e, group := p.next(jobs)
@@ -66,7 +68,7 @@ func (p Plan) Run(jobs []*Job) error {
 			return err
 		}
 		bar.Done()
-		say.Warn("%v; looking for an older dump", err)
+		p.Say.Warn("%v; looking for an older dump", err)
 		if err := p.restart(group, err); err != nil {
 			return err
 		}
@@ -127,7 +129,7 @@ func (p Plan) next(jobs []*Job) (*catalogue.Entry, map[string]*Job) {
 }
 
 // lay puts one dump under what each job has so far.
-func lay(e *catalogue.Entry, group map[string]*Job, bar *say.Bar) error {
+func lay(e *catalogue.Entry, group map[string]*Job, bar *progress.Bar) error {
 	for _, j := range group {
 		j.limit = min(j.limit, e.Area(j.Name).Size)
 	}

@@ -9,6 +9,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/catalogue"
 )
@@ -25,7 +26,7 @@ var ErrNoDump = errors.New("no usable dump")
 
 // Area makes dst, which is empty, hold an area as it was at a serial, and returns its proved state.
 // It starts from the newest sound chain of dumps, or else from the transaction that added the area.
-func Area(src store.Source, name string, until uint64, dst File) (record.State, error) {
+func Area(report *say.Reporter, src store.Source, name string, until uint64, dst File) (record.State, error) {
 	c, err := src.Control()
 	if err != nil {
 		return record.State{}, err
@@ -43,7 +44,7 @@ func Area(src store.Source, name string, until uint64, dst File) (record.State, 
 		return record.State{}, err
 	}
 	job := &Job{Life: life, Target: dst}
-	if err := (Plan{Dumps: dumps, Until: until, Fallback: true, Label: "rebuilding " + name}).Run([]*Job{job}); err != nil {
+	if err := (Plan{Say: report, Dumps: dumps, Until: until, Fallback: true, Label: "rebuilding " + name}).Run([]*Job{job}); err != nil {
 		return record.State{}, err
 	}
 	var since uint64

@@ -20,12 +20,13 @@ type Finder struct {
 	marks   []string        // a few, for the message when there is no such mark
 	runs    record.Span
 	started bool // the run's start was seen
+	say     *say.Reporter
 }
 
 // Find returns a Finder for the point.
-func (p Point) Find() *Finder {
-	p.warn()
-	return &Finder{point: p, serial: p.Number, found: p.Kind == Serial}
+func (p Point) Find(report *say.Reporter) *Finder {
+	p.warn(report)
+	return &Finder{say: report, point: p, serial: p.Number, found: p.Kind == Serial}
 }
 
 // Serial returns where the point stands, if the records so far tell. Where they
@@ -64,7 +65,7 @@ func (f *Finder) begin(rec *record.Record) error {
 	}
 	f.areas[rec.Area] = true
 	if rec.Merged && !rec.Since.IsZero() && rec.Since.Before(f.point.Time) {
-		say.WarnOnce("%s is inside a merged interval: serial %d holds all that was done to %s between %s and %s, and counts as after it",
+		f.say.WarnOnce("%s is inside a merged interval: serial %d holds all that was done to %s between %s and %s, and counts as after it",
 			f.point.Text, rec.Serial, rec.Area, Spell(rec.Since), Spell(rec.Time))
 	}
 	return nil

@@ -124,8 +124,8 @@ func CheckMark(name string) error {
 	return nil
 }
 
-func (p Point) warn() {
+func (p Point) warn(report *say.Reporter) {
 	if p.doubt != "" {
-		say.WarnOnce("%s %s", p.Text, p.doubt)
+		report.WarnOnce("%s %s", p.Text, p.doubt)
 	}
 }

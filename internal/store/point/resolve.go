@@ -7,11 +7,12 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 )
 
 // In finds the point in a source's trail.
-func (p Point) In(src store.Source) (At, error) {
+func (p Point) In(report *say.Reporter, src store.Source) (At, error) {
 	c, err := src.Control()
 	if err != nil {
 		return At{}, err
@@ -20,15 +21,15 @@ func (p Point) In(src store.Source) (At, error) {
 	if err != nil {
 		return At{}, err
 	}
-	p.warn()
+	p.warn(report)
 	// Damage at the trail's start is for those who read that part to report.
 	start, _ := t.Start()
 	serial := p.Number
 	switch p.Kind {
 	case Time:
-		serial, err = p.findTime(c, t, start)
+		serial, err = p.findTime(report, c, t, start)
 	case Mark, RunStart, RunEnd:
-		serial, err = p.findEvent(t, start)
+		serial, err = p.findEvent(report, t, start)
 	}
 	switch {
 	case err != nil:
@@ -90,8 +91,8 @@ func TimeOf(t *trail.Trail, serial uint64) time.Time {
 	return begin.Time
 }
 
-func (p Point) findEvent(t *trail.Trail, start trail.Header) (uint64, error) {
-	f := Finder{point: p}
+func (p Point) findEvent(report *say.Reporter, t *trail.Trail, start trail.Header) (uint64, error) {
+	f := Finder{say: report, point: p}
 	err := t.Events(func(rec *record.Record) error {
 		f.event(rec)
 		if f.found {
@@ -113,14 +114,14 @@ func (p Point) findEvent(t *trail.Trail, start trail.Header) (uint64, error) {
 // An interval is long only when nothing was following, and then little was logged during it.
 const mergedSearch = 8 << 20
 
-func (p Point) findTime(c *control.Control, t *trail.Trail, start trail.Header) (uint64, error) {
+func (p Point) findTime(report *say.Reporter, c *control.Control, t *trail.Trail, start trail.Header) (uint64, error) {
 	if p.Time.Before(c.Created.Truncate(time.Millisecond)) {
 		return 0, nil
 	}
 	if start.PrevSerial > 0 && p.Time.Before(start.Time) {
 		return 0, p.pruned(start)
 	}
-	f, searched := Finder{point: p}, 0
+	f, searched := Finder{say: report, point: p}, 0
 	err := t.Seek(func(h *trail.Header) bool { return h.Time.After(p.Time) }).Each(func(cursor *trail.Cursor, h *trail.Header) error {
 		if f.found && (searched > mergedSearch || len(f.areas) >= len(c.Areas)+len(c.Removed)) {
 			return trail.Stop

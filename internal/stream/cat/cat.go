@@ -33,10 +33,11 @@ type Request struct {
 	Follow  bool
 	Salvage bool
 	Open    render.Opener
+	Say     *say.Reporter
 }
 
 // Trail emits records from a store or an archive.
-func Trail(src store.Source, r Request) error {
+func Trail(report *say.Reporter, src store.Source, r Request) error {
 	ctx := context.Background()
 	if r.Follow {
 		var stop context.CancelFunc
@@ -76,7 +77,7 @@ func Trail(src store.Source, r Request) error {
 	}
 	end := point.At{Serial: until, Time: point.TimeOf(t, until)}
 	if err = stream.Finish(sink, end, advise(err)); err == nil && r.Until != nil {
-		say.Info("stopped at %v", end)
+		report.Info("stopped at %v", end)
 	}
 	return err
 }
@@ -100,14 +101,14 @@ func (r Request) plan(src store.Source) (*trail.Trail, *record.Header, error) {
 	h := &record.Header{Source: record.FromTrail, Pages: true, Rows: true, Reverse: r.Reverse, Follow: r.Follow,
 		Bounded: r.IsSet() || r.For != "" || r.Last > 0}
 	if r.Since != nil {
-		at, err := r.Since.In(src)
+		at, err := r.Since.In(r.Say, src)
 		if err != nil {
 			return nil, nil, advise(err)
 		}
 		h.Since = at.Serial
 	}
 	if r.Until != nil {
-		at, err := r.Until.In(src)
+		at, err := r.Until.In(r.Say, src)
 		if err != nil {
 			return nil, nil, advise(err)
 		}
@@ -135,7 +136,7 @@ func (r Request) plan(src store.Source) (*trail.Trail, *record.Header, error) {
 		return nil, nil, advise(startErr)
 	case r.Since == nil:
 		if h.Since = start.PrevSerial; h.Since > 0 && (r.Last == 0 || r.Last+h.Since > until) {
-			say.Info("the trail starts after serial %d: what came before was pruned", h.Since)
+			r.Say.Info("the trail starts after serial %d: what came before was pruned", h.Since)
 		}
 	}
 	if r.Last > 0 && r.Last < until {

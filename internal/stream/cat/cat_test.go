@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -89,15 +88,13 @@ func TestBackwardIsForwardTurnedRound(t *testing.T) {
 
 func TestSalvageEmitsOrReportsEverySerial(t *testing.T) {
 	var said strings.Builder
-	say.Out = &said
-	defer func() { say.Out = os.Stderr }()
 	tr, files := newTrail(t, 1)
 	for _, file := range files {
 		for at := 0; at < len(file); at += 37 {
 			said.Reset()
 			file[at] ^= 0x10
 			var got units
-			_, err := salvage(&got, tr, 0, serials)
+			_, err := salvage(say.To(&said), &got, tr, 0, serials)
 			file[at] ^= 0x10
 			lost := lostSerials(said.String())
 			if !errors.Is(err, record.ErrDamaged) || len(lost) > 3 {

@@ -15,7 +15,7 @@ import (
 
 // Files emits the records of segments, saved streams and WALs, in order, as one stream.
 func Files(names []string, r Request) error {
-	inputs, err := openAll(names, r.Salvage)
+	inputs, err := openAll(r.Say, names, r.Salvage)
 	if err != nil {
 		return err
 	}
@@ -31,17 +31,17 @@ func Files(names []string, r Request) error {
 	if err != nil {
 		return err
 	}
-	end, err := copyAll(sink, inputs, header, r.Salvage)
+	end, err := copyAll(r.Say, sink, inputs, header, r.Salvage)
 	return stream.Finish(sink, end, err)
 }
 
 // openAll opens the files. Neighbouring segments become one input, so that the chain is proved across them.
-func openAll(names []string, salvaging bool) (inputs []*input, err error) {
+func openAll(report *say.Reporter, names []string, salvaging bool) (inputs []*input, err error) {
 	for i, name := range names {
 		if name == "-" && slices.Contains(names[:i], "-") {
 			return nil, fault.Usagef("standard input can be read only once")
 		}
-		in, err := openInput(name, salvaging)
+		in, err := openInput(report, name, salvaging)
 		if err != nil {
 			return nil, err
 		}
@@ -86,7 +86,7 @@ func join(inputs []*input) (*record.Header, error) {
 	return &h, nil
 }
 
-func copyAll(sink render.Sink, inputs []*input, header *record.Header, salvaging bool) (end point.At, failure error) {
+func copyAll(report *say.Reporter, sink render.Sink, inputs []*input, header *record.Header, salvaging bool) (end point.At, failure error) {
 	continuous := header.Source == record.FromTrail && !header.Selective
 	for i, in := range inputs {
 		out, since := sink, in.header.Since
@@ -102,7 +102,7 @@ func copyAll(sink render.Sink, inputs []*input, header *record.Header, salvaging
 			if !salvaging {
 				return end, failure
 			}
-			say.Warn("lost: serials %v", record.Span{First: end.Serial + 1, Last: since})
+			report.Warn("lost: serials %v", record.Span{First: end.Serial + 1, Last: since})
 		}
 		var salvaged *whole
 		if salvaging && in.trail == nil {
@@ -115,7 +115,7 @@ func copyAll(sink render.Sink, inputs []*input, header *record.Header, salvaging
 		}
 		if err != nil && salvaged != nil {
 			at.Serial = salvaged.serial
-			say.Warn("lost: whatever %s held after serial %d", in.name, at.Serial)
+			report.Warn("lost: whatever %s held after serial %d", in.name, at.Serial)
 		}
 		failure = cmp.Or(err, failure)
 		if at.Serial >= end.Serial {

@@ -32,7 +32,7 @@ type input struct {
 }
 
 // openInput reads as much of a file as tells what it is. The file stays open for the life of the process.
-func openInput(name string, salvaging bool) (*input, error) {
+func openInput(report *say.Reporter, name string, salvaging bool) (*input, error) {
 	file := os.Stdin
 	if name != "-" {
 		var err error
@@ -58,15 +58,15 @@ func openInput(name string, salvaging bool) (*input, error) {
 	switch {
 	case isSegment && named:
 		_ = file.Close() // there may be thousands
-		return segmentInput(trail.Segment{Name: name, Size: info.Size(), Open: func() (io.ReadCloser, error) { return os.Open(name) }}, salvaging)
+		return segmentInput(report, trail.Segment{Name: name, Size: info.Size(), Open: func() (io.ReadCloser, error) { return os.Open(name) }}, salvaging)
 	case isSegment:
 		var held scratch.Spool
 		if _, err := io.Copy(&held, in); err != nil {
 			return nil, err
 		}
-		return segmentInput(trail.Segment{Name: name, Open: func() (io.ReadCloser, error) { return io.NopCloser(held.Reader()), nil }}, salvaging)
+		return segmentInput(report, trail.Segment{Name: name, Open: func() (io.ReadCloser, error) { return io.NopCloser(held.Reader()), nil }}, salvaging)
 	case named && (isWAL(start) || strings.HasSuffix(name, "-wal")):
-		return walInput(name)
+		return walInput(report, name)
 	}
 	if err := refuseOther(name, start); err != nil {
 		return nil, err
@@ -106,14 +106,14 @@ func refuseOther(name string, start []byte) error {
 	return nil
 }
 
-func walInput(name string) (*input, error) {
+func walInput(report *say.Reporter, name string) (*input, error) {
 	w, err := walfile.Open(name)
 	if err != nil {
 		return nil, err
 	}
 	return &input{name: name, header: record.Header{Source: record.FromWAL, Rows: true}, copy: func(sink render.Sink) (end point.At, err error) {
 		var enc record.Encoder
-		err = w.Read(func(rec *record.Record) error {
+		err = w.Read(report, func(rec *record.Record) error {
 			raw, err := enc.Encode(rec)
 			if err != nil {
 				return err
@@ -125,7 +125,7 @@ func walInput(name string) (*input, error) {
 	}}, nil
 }
 
-func segmentInput(segment trail.Segment, salvaging bool) (*input, error) {
+func segmentInput(report *say.Reporter, segment trail.Segment, salvaging bool) (*input, error) {
 	t := &trail.Trail{Segments: []trail.Segment{segment}}
 	in := &input{name: segment.Name, trail: t, header: record.Header{Source: record.FromTrail, Pages: true, Rows: true}}
 	start, err := t.Start()
@@ -146,10 +146,10 @@ func segmentInput(segment trail.Segment, salvaging bool) (*input, error) {
 	}
 	in.copy = func(sink render.Sink) (point.At, error) {
 		if salvaging {
-			serial, err := salvage(sink, t, in.header.Since, noLimit)
+			serial, err := salvage(report, sink, t, in.header.Since, noLimit)
 			return point.At{Serial: serial}, err
 		}
-		return copySegments(sink, t, in.header.Since)
+		return copySegments(report, sink, t, in.header.Since)
 	}
 	return in, nil
 }
@@ -171,7 +171,7 @@ func firstGood(segment trail.Segment) trail.Header {
 }
 
 // copySegments walks every block, with no search, because the user's order may be wrong.
-func copySegments(sink render.Sink, t *trail.Trail, since uint64) (point.At, error) {
+func copySegments(report *say.Reporter, sink render.Sink, t *trail.Trail, since uint64) (point.At, error) {
 	var last trail.Header
 	err := t.Segment(0).Each(func(c *trail.Cursor, h *trail.Header) error {
 		records, err := c.Records()
@@ -181,7 +181,7 @@ func copySegments(sink render.Sink, t *trail.Trail, since uint64) (point.At, err
 		} else if h.PrevSerial >= since {
 			return render.WriteAll(sink, records)
 		}
-		say.WarnOnce("serial %d is left out: it begins in an earlier segment", since)
+		report.WarnOnce("serial %d is left out: it begins in an earlier segment", since)
 		return record.Each(records, func(raw record.Raw) error {
 			if t := raw.Type(); raw.Serial() <= since && (t.IsChange() || t == record.TypeCommit) {
 				return nil

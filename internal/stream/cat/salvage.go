@@ -53,6 +53,7 @@ type salvager struct {
 	hurt         bool // there was damage since the last good block
 	damaged      bool // there was damage that may have cost something that was asked for
 	lost         uint64
+	say          *say.Reporter
 }
 
 func (r Request) salvageTrail(t *trail.Trail, header *record.Header, until uint64) error {
@@ -64,7 +65,7 @@ func (r Request) salvageTrail(t *trail.Trail, header *record.Header, until uint6
 	if err != nil {
 		return err
 	}
-	_, err = salvage(sink, t, header.Since, until)
+	_, err = salvage(r.Say, sink, t, header.Since, until)
 	return stream.Finish(sink, point.At{Serial: until, Time: point.TimeOf(t, until)}, err)
 }
 
@@ -72,8 +73,8 @@ func (r Request) salvageTrail(t *trail.Trail, header *record.Header, until uint6
 const noLimit = 1<<63 - 1
 
 // salvage emits what is left of the transactions after since, up to until, and returns the last serial that it saw.
-func salvage(sink render.Sink, t *trail.Trail, since, until uint64) (uint64, error) {
-	s := &salvager{whole: whole{Sink: sink, serial: since}, trail: t, since: since, until: until}
+func salvage(report *say.Reporter, sink render.Sink, t *trail.Trail, since, until uint64) (uint64, error) {
+	s := &salvager{say: report, whole: whole{Sink: sink, serial: since}, trail: t, since: since, until: until}
 	s.passing = func(serial uint64) { s.reach(serial - 1) }
 	for _, segment := range t.Segments {
 		if err := s.segment(segment); errors.Is(err, trail.Stop) {
@@ -105,12 +106,12 @@ func (s *salvager) reach(serial uint64) {
 	if serial == s.serial+1 {
 		what = "serial"
 	}
-	say.Warn("lost: %s %v", what, record.Span{First: s.serial + 1, Last: serial})
+	s.say.Warn("lost: %s %v", what, record.Span{First: s.serial + 1, Last: serial})
 	s.lost += serial - s.serial
 }
 
 func (s *salvager) note(err error) {
-	say.Warn("%v", err)
+	s.say.Warn("%v", err)
 	s.hurt = true
 	s.held.Reset()
 }

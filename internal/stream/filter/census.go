@@ -34,10 +34,10 @@ func (c *census) noteKey(key record.Row) {
 func (s *selector) report() {
 	if s.transactions > 0 {
 		for _, n := range []*names{&s.users, &s.programs, &s.areas, &s.tables, &s.columns} {
-			n.reportMissing()
+			n.reportMissing(s.say)
 		}
 		for _, c := range s.where {
-			c.columns.reportMissing()
+			c.columns.reportMissing(s.say)
 		}
 	}
 	if s.kept > 0 || len(s.typed) == 0 {
@@ -61,5 +61,5 @@ func (s *selector) report() {
 	if s.someKey != "" {
 		held = append(held, "keys such as "+s.someKey)
 	}
-	say.Info("nothing matches; the stream held %s", strings.Join(held, "; "))
+	s.say.Info("nothing matches; the stream held %s", strings.Join(held, "; "))
 }

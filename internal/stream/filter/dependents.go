@@ -27,7 +27,7 @@ type dependents struct {
 }
 
 func withDependents(s *selector, pages bool) render.Sink {
-	t := &tracker{Sink: s.Sink, firstNames: map[string]string{}, whole: map[string]bool{}, areas: map[string]bool{}}
+	t := &tracker{say: s.say, Sink: s.Sink, firstNames: map[string]string{}, whole: map[string]bool{}, areas: map[string]bool{}}
 	s.Sink = t
 	return &dependents{selector: s, pages: pages, rows: t}
 }
@@ -68,7 +68,7 @@ func (d *dependents) release() error {
 func (d *dependents) End(serial uint64, at time.Time) error {
 	err := d.selector.End(serial, at)
 	if err == nil && d.kept > 0 {
-		say.Info("%s kept, of which %d changed the same rows as an earlier one", say.Count(d.kept, "transaction"), d.added)
+		d.rows.say.Info("%s kept, of which %d changed the same rows as an earlier one", say.Count(d.kept, "transaction"), d.added)
 	}
 	return err
 }
@@ -83,6 +83,7 @@ type tracker struct {
 	renames    int
 	rec        record.Record
 	buf        []byte
+	say        *say.Reporter
 }
 
 func (t *tracker) WriteRaw(raw record.Raw) error {
@@ -94,7 +95,7 @@ func (t *tracker) WriteRaw(raw record.Raw) error {
 		t.areas[rec.Area] = true
 		switch {
 		case kind == record.TypeGap:
-			say.Warn("the dependents of serial %d may be incomplete, because some of its rows are unknown: %s", rec.Serial, rec.Reason)
+			t.say.Warn("the dependents of serial %d may be incomplete, because some of its rows are unknown: %s", rec.Serial, rec.Reason)
 		case kind == record.TypeBegin && rec.Kind == record.File:
 			t.whole[rec.Area] = true
 		case kind == record.TypeSchema && rec.Op == record.Create && rec.Name != sequences:
@@ -124,7 +125,7 @@ func (t *tracker) touches(kind record.Type, raw record.Raw) (bool, error) {
 	case record.TypeBegin:
 		return t.whole[rec.Area], nil
 	case record.TypeGap:
-		say.Warn("serial %d may be a dependent too, but some of its rows are unknown: %s", rec.Serial, rec.Reason)
+		t.say.Warn("serial %d may be a dependent too, but some of its rows are unknown: %s", rec.Serial, rec.Reason)
 	case record.TypeSchema:
 		t.follow(rec)
 		return t.whole[t.table(rec.Area, rec.Name)] || t.whole[t.table(rec.Area, rec.Table)], nil

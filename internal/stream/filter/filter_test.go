@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"os"
 	"strings"
 	"testing"
 
@@ -61,11 +60,9 @@ func given(args []string) (flags Flags) {
 func filter(t *testing.T, input string, args ...string) (o outcome) {
 	t.Helper()
 	var out, said bytes.Buffer
-	say.Out = &said
-	defer func() { say.Out = os.Stderr }()
-	s, err := Parse(given(args))
+	s, err := Parse(say.To(&said), given(args))
 	if err == nil {
-		err = s.Run(strings.NewReader(input), render.Options{Format: render.JSON, Pages: true}.To(&out), t.TempDir())
+		err = s.Run(strings.NewReader(input), render.Options{Say: say.To(&said), Format: render.JSON, Pages: true}.To(&out), t.TempDir())
 	}
 	o.err, o.said = err, said.String()
 	for line := range bytes.Lines(out.Bytes()) {

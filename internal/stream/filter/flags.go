@@ -32,6 +32,7 @@ type Selection struct {
 
 	invert, dependents bool
 	typed              []string // each flag, for the header
+	say                *say.Reporter
 }
 
 var (
@@ -83,8 +84,8 @@ func (given Flags) typed() (typed []string) {
 }
 
 // Parse makes a selection of the flags.
-func Parse(given Flags) (s *Selection, err error) {
-	s = &Selection{invert: given.has("invert"), dependents: given.has("with-dependents"), typed: given.typed()}
+func Parse(report *say.Reporter, given Flags) (s *Selection, err error) {
+	s = &Selection{say: report, invert: given.has("invert"), dependents: given.has("with-dependents"), typed: given.typed()}
 	s.users = newNames("user", given.values("user"), func(want, name string) bool { return want == name })
 	s.programs = newNames("program", given.values("program"), func(want, name string) bool { return want == name || want == path.Base(name) })
 	s.tables = newNames("table", given.values("table"), globMatches)
@@ -115,7 +116,7 @@ func Parse(given Flags) (s *Selection, err error) {
 	if s.types, err = parseWords("type", given.values("type"), allTypes); err != nil {
 		return nil, err
 	}
-	if s.window, err = stream.ParseWindow(given.last("since"), given.last("until")); err != nil {
+	if s.window, err = stream.ParseWindow(report, given.last("since"), given.last("until")); err != nil {
 		return nil, err
 	}
 	return s, s.check()

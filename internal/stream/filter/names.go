@@ -76,16 +76,16 @@ func (n *names) list() string {
 }
 
 // reportMissing points out each wanted name that the stream never had.
-func (n *names) reportMissing() {
+func (n *names) reportMissing(report *say.Reporter) {
 	for i, want := range n.wanted {
 		switch near, all := n.nearest(want), n.list(); {
 		case n.met[i]:
 		case near != "":
-			say.Warn("the stream has no %s %s; did you mean %s?", n.noun, say.Word(want), say.Word(near))
+			report.Warn("the stream has no %s %s; did you mean %s?", n.noun, say.Word(want), say.Word(near))
 		case all != "":
-			say.Info("the stream has no %s %s; it has %s", n.noun, say.Word(want), all)
+			report.Info("the stream has no %s %s; it has %s", n.noun, say.Word(want), all)
 		default:
-			say.Info("the stream has no %s %s, nor any other", n.noun, say.Word(want))
+			report.Info("the stream has no %s %s, nor any other", n.noun, say.Word(want))
 		}
 	}
 }

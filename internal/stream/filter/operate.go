@@ -142,9 +142,10 @@ func (c *condition) coerce(v, other any, numeric bool) (any, error) {
 		}
 	case int, float64:
 		numeric = true
-		if v == true {
+		switch v {
+		case true:
 			return 1, nil
-		} else if v == false {
+		case false:
 			return 0, nil
 		}
 	}

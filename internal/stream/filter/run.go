@@ -5,6 +5,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/point"
 	"afterlook/internal/stream"
@@ -26,7 +27,7 @@ func (s *Selection) Run(in io.Reader, open render.Opener, root string) error {
 		stream.AwaitProducer()
 	}
 	for _, p := range []*point.Point{s.window.Since, s.window.Until} {
-		if err := lookUp(p, root, &header); err != nil {
+		if err := lookUp(s.say, p, root, &header); err != nil {
 			return err
 		}
 	}
@@ -60,7 +61,7 @@ func (s *Selection) stages(open render.Opener) render.Opener {
 // lookUp turns a mark or a run into a serial if the stream's database is at hand. Then the stream need
 // not be held back until the point is found in it, and it is no matter if an earlier filter dropped the record.
 // Only the database can tell that a point comes before the stream because the trail was pruned.
-func lookUp(p *point.Point, root string, h *record.Header) error {
+func lookUp(report *say.Reporter, p *point.Point, root string, h *record.Header) error {
 	if p == nil {
 		return nil
 	}
@@ -68,21 +69,21 @@ func lookUp(p *point.Point, root string, h *record.Header) error {
 	if !named && h.Since == 0 {
 		return nil
 	}
-	db := origin(root, h)
+	db := origin(report, root, h)
 	if db == nil {
 		return nil
 	} else if !named {
 		return p.CheckKept(db, h.Since)
 	}
-	if at, err := p.In(db); err == nil {
+	if at, err := p.In(report, db); err == nil {
 		*p = point.Point{Kind: point.Serial, Text: p.Text, Number: at.Serial}
 	}
 	return nil
 }
 
 // origin returns the database at root, or the nearest one, if the stream is from it.
-func origin(root string, h *record.Header) *store.DB {
-	db, err := store.Open(root)
+func origin(report *say.Reporter, root string, h *record.Header) *store.DB {
+	db, err := store.Open(report, root)
 	if err != nil {
 		return nil
 	}

@@ -23,10 +23,11 @@ type csv struct {
 	table   string // the last table written, and its columns
 	columns []string
 	begin   record.Record
+	say     *say.Reporter
 }
 
-func newCSV(out *bufio.Writer, header *record.Header) *csv {
-	c := &csv{out: out, tables: header.Source == record.FromDump}
+func newCSV(report *say.Reporter, out *bufio.Writer, header *record.Header) *csv {
+	c := &csv{say: report, out: out, tables: header.Source == record.FromDump}
 	if !c.tables {
 		c.line("serial,time,user,program,area,table,op,key,column,before,after")
 	}
@@ -46,7 +47,7 @@ func (c *csv) write(rec *record.Record) error {
 	case c.tables && rec.Type == record.TypeRow:
 		c.tableRow(rec)
 	case c.tables && rec.Type == record.TypeGap:
-		say.Warn("rows of %s are missing: %s", TableOf(rec), rec.Reason)
+		c.say.Warn("rows of %s are missing: %s", TableOf(rec), rec.Reason)
 	case c.tables:
 	case rec.Type == record.TypeRow:
 		c.change(rec)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 )
 
 // Sink takes the records of a stream whose header it has been given.
@@ -59,6 +60,7 @@ type Options struct {
 	Pages  bool // text and JSON include page records
 	Full   bool // text does not shorten long values
 	Color  bool
+	Say    *say.Reporter
 }
 
 // To returns an Opener that starts a stream on out.
@@ -80,9 +82,9 @@ func (o Options) Start(out io.Writer, header *record.Header) (Output, error) {
 	case JSON:
 		return newJSON(w, *header, o.Pages)
 	case CSV:
-		return &decoding{format: newCSV(w, header), out: w}, nil
+		return &decoding{format: newCSV(o.Say, w, header), out: w}, nil
 	case SQL:
-		f, err := newSQL(w, header)
+		f, err := newSQL(o.Say, w, header)
 		return &decoding{format: f, out: w}, err
 	}
 	return &decoding{format: &text{out: w, Options: o}, out: w, pages: o.Pages}, nil

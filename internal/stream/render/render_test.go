@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 )
 
 // spell writes JSON records, which need not be a whole stream, in a format.
@@ -32,7 +33,7 @@ func spell(o Options, records string) (string, error) {
 }
 
 func TestTextIsAlignedAndHarmless(t *testing.T) {
-	got, err := spell(Options{Format: Text, Pages: true}, `{"type":"begin","serial":4,"user":"b\u001bob","area":"a.db","run":2}
+	got, err := spell(Options{Say: say.Discard(), Format: Text, Pages: true}, `{"type":"begin","serial":4,"user":"b\u001bob","area":"a.db","run":2}
 		{"type":"row","area":"a.db","table":"商品","op":"update","key":{"id":7},"before":{"id":7,"a":1,"b":9.5},"after":{"id":7,"a":1,"b":0.0}}
 		{"type":"row","area":"a.db","table":"orders","op":"insert","key":{"id":1042},"after":{"id":1042,"s":"x\n\u009b\u202e","n":null,"b":{"base64":"AP8="}}}
 		{"type":"page","area":"a.db","page":2,"size":512,"runs":[[16,{"base64":""},{"base64":"G0E="}]]}
@@ -53,11 +54,11 @@ func TestTextIsAlignedAndHarmless(t *testing.T) {
 func TestShortenedValueShowsWhereItChanged(t *testing.T) {
 	pad := strings.Repeat("é", 500)
 	row := fmt.Sprintf(`{"type":"row","op":"update","before":{"v":"%sold%[1]s"},"after":{"v":"%[1]snew%[1]s"}}`, pad)
-	short, _ := spell(Options{Format: Text}, row)
+	short, _ := spell(Options{Say: say.Discard(), Format: Text}, row)
 	if len(short) > 250 || !strings.Contains(short, "éoldé") || !strings.Contains(short, "énewé") || strings.Contains(short, `\x`) {
 		t.Error(short)
 	}
-	if full, _ := spell(Options{Format: Text, Full: true}, row); !strings.Contains(full, pad+"new"+pad) {
+	if full, _ := spell(Options{Say: say.Discard(), Format: Text, Full: true}, row); !strings.Contains(full, pad+"new"+pad) {
 		t.Error(full)
 	}
 }
@@ -68,7 +69,7 @@ func TestCSVCellsAreNeverFormulas(t *testing.T) {
 		"-5.20": "-5.20", `a,"b";c`: `a,"b";c`, "two\nlines": "two\nlines", "\x1b[2J": `\x1b[2J`, "plain": "plain",
 	} {
 		var out strings.Builder
-		w, _ := Options{Format: CSV}.Start(&out, &record.Header{})
+		w, _ := Options{Say: say.Discard(), Format: CSV}.Start(&out, &record.Header{})
 		row := record.Row{{Name: text, Value: record.TextValue(text)}}
 		err := errors.Join(w.Write(&record.Record{Type: record.TypeBegin, Label: record.Label{User: text, Program: text}}),
 			w.Write(&record.Record{Type: record.TypeRow, Area: text, Table: text, Op: record.Insert, After: row}), w.End(0, time.Time{}))
@@ -85,7 +86,7 @@ func TestCSVCellsAreNeverFormulas(t *testing.T) {
 }
 
 func TestCSVTellsNullFromEmptyAndShowsPlainFiles(t *testing.T) {
-	got, err := spell(Options{Format: CSV}, `{"type":"begin","serial":1,"area":"notes","kind":"file"}{"type":"commit"}{"type":"begin","serial":2}
+	got, err := spell(Options{Say: say.Discard(), Format: CSV}, `{"type":"begin","serial":1,"area":"notes","kind":"file"}{"type":"commit"}{"type":"begin","serial":2}
 		{"type":"row","table":"t","op":"update","key":{"id":1},"before":{"v":null},"after":{"v":""}}`)
 	if err != nil || !strings.HasSuffix(got, "\n1,,,,notes,,bytes,,,,\n2,,,,,t,update,id=1,v,,\"\"\n") {
 		t.Errorf("%v\n%s", err, got)
@@ -135,7 +136,7 @@ func TestSchemaRecordIsOneStatement(t *testing.T) {
 		"CREATE TABLE t(a) /*":                                                          false,
 		".print hello there":                                                            false,
 	} {
-		_, err := spell(Options{Format: SQL}, fmt.Sprintf(`{"type":"schema","op":"create","name":"t","after":%q}`, sql))
+		_, err := spell(Options{Say: say.Discard(), Format: SQL}, fmt.Sprintf(`{"type":"schema","op":"create","name":"t","after":%q}`, sql))
 		if (err == nil) != allowed {
 			t.Errorf("%s: %v", sql, err)
 		}
@@ -149,7 +150,7 @@ func TestSQLRefusesWhatItCannotReplay(t *testing.T) {
 		fmt.Sprintf(row, "a.db") + fmt.Sprintf(row, "b.db"): "--area a.db",
 		`{"type":"row","table":"t","op":"delete"}`:          "no key",
 	} {
-		if _, err := spell(Options{Format: SQL}, records); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := spell(Options{Say: say.Discard(), Format: SQL}, records); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", records, err)
 		}
 	}

@@ -52,14 +52,15 @@ type sql struct {
 
 	clears, updates, inserts, sequences scratch.Spool
 	taken                               map[uint64]bool
+	say                                 *say.Reporter
 }
 
-func newSQL(out *bufio.Writer, header *record.Header) (*sql, error) {
+func newSQL(report *say.Reporter, out *bufio.Writer, header *record.Header) (*sql, error) {
 	if header.Reverse {
 		return nil, fault.Usagef("SQL replays forward, so it cannot be written in reverse; to take changes back, use applylog --undo")
 	}
 	_, err := out.WriteString(sqlPreamble)
-	return &sql{out: out, inOrder: header.Source == "", taken: map[uint64]bool{}}, err
+	return &sql{say: report, out: out, inOrder: header.Source == "", taken: map[uint64]bool{}}, err
 }
 
 func (s *sql) finish(whole bool) {
@@ -75,7 +76,7 @@ func (s *sql) write(rec *record.Record) error {
 	case rec.Type == record.TypeBegin:
 		s.begin = record.Record{Serial: rec.Serial, Time: rec.Time, Label: rec.Label, Area: rec.Area, Kind: rec.Kind}
 		if rec.Op == record.Add {
-			say.Warn("serial %d adds %s, whose first contents are not in the SQL; get them with dumpr", rec.Serial, rec.Area)
+			s.say.Warn("serial %d adds %s, whose first contents are not in the SQL; get them with dumpr", rec.Serial, rec.Area)
 		}
 		return nil
 	case rec.Type == record.TypeCommit && s.open:
@@ -88,7 +89,7 @@ func (s *sql) write(rec *record.Record) error {
 	case !rec.Type.IsChange():
 		return nil
 	case s.begin.Kind != "" && s.begin.Kind != record.SQLite || rec.Type == record.TypeRow && rec.Table == "":
-		say.WarnOnce("changes to %s are left out of the SQL: it is not a SQLite database", cmp.Or(s.begin.Area, rec.Area))
+		s.say.WarnOnce("changes to %s are left out of the SQL: it is not a SQLite database", cmp.Or(s.begin.Area, rec.Area))
 		return nil
 	case rec.Type == record.TypePage:
 		return nil
@@ -148,7 +149,7 @@ func (s *sql) release() error {
 
 func (s *sql) row(rec *record.Record) (err error) {
 	if len(rec.Omitted) > 0 {
-		say.WarnOnce("the SQL does not set %s of %s: the values were left out of the trail's rows", strings.Join(rec.Omitted, ", "), rec.Table)
+		s.say.WarnOnce("the SQL does not set %s of %s: the values were left out of the trail's rows", strings.Join(rec.Omitted, ", "), rec.Table)
 	}
 	if rec.Op != record.Insert && len(rec.Key) == 0 || rec.Op != record.Delete && rec.After == nil {
 		return fault.Damagedf("a row of %s has no key or no after-image, so it cannot be written as SQL", rec.Table)

@@ -8,6 +8,7 @@ import (
 	_ "time/tzdata" // so that the zones are the same on every machine
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 )
 
 func inBerlin(t *testing.T) {
@@ -24,7 +25,7 @@ func inBerlin(t *testing.T) {
 func sum(t *testing.T, start time.Time, step time.Duration, count int) (*report, string) {
 	t.Helper()
 	var out strings.Builder
-	open, _ := SummaryTo(&out, Options{Format: Text})
+	open, _ := SummaryTo(&out, Options{Say: say.Discard(), Format: Text})
 	sink, _ := open(&record.Header{})
 	var enc record.Encoder
 	write := func(rec record.Record) {

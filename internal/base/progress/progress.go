@@ -1,9 +1,13 @@
-package say
+// Package progress shows how far long work has come, on a terminal only. It stands
+// apart from say because its library links net/http, which auditfilter must not.
+package progress
 
 import (
 	"io"
 	"os"
 	"time"
+
+	"afterlook/internal/base/say"
 
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
@@ -21,16 +25,17 @@ type Bar struct {
 	shown       *progressbar.ProgressBar
 }
 
-// Progress returns a bar for work of total bytes, or of unknown length if total is
-// not positive. It is nil when the tool is quiet or stderr is no terminal. Defer Done.
-func Progress(label string, total int64) *Bar {
-	if Quiet || !term.IsTerminal(int(os.Stderr.Fd())) || os.Getenv("TERM") == "dumb" {
+// Start returns a bar for work of total bytes, or of unknown length if total is
+// not positive. It is nil when the tool is quiet or its words go to no terminal. Defer Done.
+func Start(r *say.Reporter, label string, total int64) *Bar {
+	file, isFile := r.Out.(*os.File)
+	if r.Quiet || !isFile || !term.IsTerminal(int(file.Fd())) || os.Getenv("TERM") == "dumb" {
 		return nil
 	}
 	if total <= 0 {
 		total = -1
 	}
-	return &Bar{label: Escape(label), total: total, showAt: time.Now().Add(barDelay), out: os.Stderr}
+	return &Bar{label: say.Escape(label), total: total, showAt: time.Now().Add(barDelay), out: file}
 }
 
 // Add counts n more bytes as done.
