@@ -195,6 +195,8 @@ func (d *decoder) frameField() bool {
 		r.Run = d.uint()
 	case "attribution":
 		r.Attribution = Attribution(d.string(string(was.Attribution)))
+	case "process":
+		r.Process = d.process()
 	case "undoes":
 		for n := d.array(); n > 0 && d.pair(2); n-- {
 			r.Undoes = append(r.Undoes, Span{d.uint(), d.uint()})

@@ -123,6 +123,7 @@ func (e *Encoder) label(l *Label) {
 		e.key("run").int(int64(l.Run))
 	}
 	e.optional("attribution", string(l.Attribution))
+	e.process(l.Process)
 	e.optional("note", l.Note)
 	e.optional("restart", l.Restart)
 	if len(l.Undoes) > 0 {

@@ -85,6 +85,8 @@ type Label struct {
 	Run         uint64
 	Attribution Attribution
 	Undoes      []Span // the transactions that this one takes back
+
+	Process *Process `json:",omitempty"` // nil unless proved
 }
 
 // Span is the serials from First to Last, both included.

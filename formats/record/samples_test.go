@@ -20,8 +20,9 @@ func samples() []*Record {
 	return []*Record{
 		{Type: TypeRun, Serial: 41, Time: noon, Op: Start, Label: Label{User: "bob", Program: "sqlite3", Run: 7, Note: "prices"}},
 		{Type: TypeBegin, Serial: 42, Time: noon, Area: "shop.db", Kind: SQLite, Op: Restore, Merged: true, Since: noon.Add(-time.Hour), Splice: true,
-			Label: Label{User: "bob", Program: "sqlite3", Note: "n", Restart: "line 9", Run: 7, Attribution: ByRun, Undoes: []Span{{3, 5}, {9, 9}}},
-			Old:   &State{Size: 8192, Sum: 0xfedcba9876543210}},
+			Label: Label{User: "bob", Program: "sqlite3", Note: "n", Restart: "line 9", Run: 7, Attribution: ByRun, Undoes: []Span{{3, 5}, {9, 9}},
+				Process: &Process{PID: 812, User: "alice", Command: "python3 \xff.py purge", Unit: "cron.service"}},
+			Old: &State{Size: 8192, Sum: 0xfedcba9876543210}},
 		{Type: TypePage, Serial: 42, Area: "shop.db", Page: 2, PageSize: 4096, Runs: []Run{{0, []byte{1}, []byte{2}}, {4090, nil, []byte("abcdef")}}},
 		{Type: TypePage, Serial: 42, Area: "shop.db", Runs: []Run{{1 << 33, []byte("long"), []byte("x")}}},
 		{Type: TypeSchema, Serial: 42, Area: "shop.db", Op: Alter, Name: "item", Object: "table", Table: "item", OldName: "thing",
