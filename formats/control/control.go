@@ -35,6 +35,21 @@ type Control struct {
 	OpenRuns []Run     `json:"open_runs,omitempty"`
 	Archives []Archive `json:"archives,omitempty"`
 	Settings Settings  `json:"settings"`
+
+	// Watches are patterns whose files become areas by themselves. Each Name is a pattern, as for [path.Match].
+	Watches []Spec `json:"watches,omitempty"`
+	// Events are the operators' latest acts, oldest first. The trail's state records have the earlier ones.
+	Events []Event `json:"events,omitempty"`
+}
+
+// Event is something that an operator did, such as a dump or a change of settings.
+type Event struct {
+	Number uint64    `json:"number"` // counted from 1
+	Time   time.Time `json:"time"`
+	Serial uint64    `json:"serial"` // the last transaction before it
+	Event  string    `json:"event"`  // set, add, down, up, dump, prune, restore and so on
+	User   string    `json:"user"`
+	Detail string    `json:"detail"`
 }
 
 // Home is where the control directory was when it last wrote, which tells a move from a copy.
@@ -137,6 +152,13 @@ type Settings struct {
 	MaxDumpAge   time.Duration `json:"max_dump_age"` // beyond which backups count as stale
 	// Omit lists TABLE or TABLE.COLUMN whose values are left out of row records.
 	Omit []string `json:"omit,omitempty"`
+	// KeepLater lists COLUMN or TABLE.COLUMN whose later value an undo keeps, with no conflict.
+	KeepLater []string `json:"keep_later,omitempty"`
+	// MaxLag is how long a commit may wait for a follower before the database counts as unprotected.
+	MaxLag time.Duration `json:"max_lag"`
+	// FullDumpEvery and DumpEvery are how often a follower writes a full and an incremental dump. Zero is never.
+	FullDumpEvery time.Duration `json:"full_dump_every,omitempty"`
+	DumpEvery     time.Duration `json:"dump_every,omitempty"`
 }
 
 // DefaultSettings returns the settings of a new database.
@@ -147,6 +169,7 @@ func DefaultSettings() Settings {
 		SyncInterval: 250 * time.Millisecond,
 		ShipInterval: 500 * time.Millisecond,
 		MaxDumpAge:   26 * time.Hour,
+		MaxLag:       time.Minute,
 	}
 }
 
@@ -163,6 +186,15 @@ func (c *Control) AreaNames() []string {
 	names := make([]string, len(c.Areas))
 	for i := range c.Areas {
 		names[i] = c.Areas[i].Name
+	}
+	return names
+}
+
+// AllNames lists the areas, and then the former ones.
+func (c *Control) AllNames() []string {
+	names := c.AreaNames()
+	for _, r := range c.Removed {
+		names = append(names, r.Name)
 	}
 	return names
 }

@@ -80,40 +80,10 @@ func IsOwn(path string) bool {
 	return strings.Contains(filepath.ToSlash(path)+"/", "/"+control.Dir+"/")
 }
 
-func within(dir, path string) bool { return strings.HasPrefix(path, dir+string(filepath.Separator)) }
-
-// NameOf returns the area name that a path would have. The path is from the working
-// directory if that is under the root, and from the root otherwise.
-func (db *DB) NameOf(path string) (string, error) {
-	full := path
-	if here, err := Resolve("."); !filepath.IsAbs(path) && (err != nil || here != db.Root && !within(db.Root, here)) {
-		if full, err = resolveExisting(path); err != nil || full != db.Root && !within(db.Root, full) {
-			full = filepath.Join(db.Root, path)
-		}
-	}
-	full, err := resolveExisting(full)
-	if err != nil {
-		return "", err
-	}
-	if full != db.Root && !within(db.Root, full) {
-		return "", fault.Usagef("%s is outside the root %s; run ctlfile init in a directory that holds every area", full, db.Root)
-	}
-	name, err := filepath.Rel(db.Root, full)
-	return filepath.ToSlash(name), err
-}
-
-// FindArea returns the area that the user means, by its name or by a path to it.
-func (db *DB) FindArea(c *control.Control, typed string) (*control.Area, error) {
-	if a := c.Area(typed); a != nil {
-		return a, nil
-	}
-	if name, err := db.NameOf(typed); err == nil && c.Area(name) != nil {
-		return c.Area(name), nil
-	}
-	if a := c.Area(filepath.ToSlash(filepath.Clean(typed))); a != nil { // as say.Path spells it, from any directory
-		return a, nil
-	}
-	return nil, fmt.Errorf("there is no area %q; the areas are: %s", typed, strings.Join(c.AreaNames(), ", "))
+// within reports whether path is below dir.
+func within(dir, path string) bool {
+	const separator = string(filepath.Separator)
+	return path != dir && strings.HasPrefix(path, strings.TrimSuffix(dir, separator)+separator)
 }
 
 // ShadowPath returns the file that holds an area as the trail last saw it.

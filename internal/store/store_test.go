@@ -104,6 +104,65 @@ func TestAnAreaIsFoundAsTheUserTypesIt(t *testing.T) {
 	}
 }
 
+func TestAPathMeansOneAreaFromEveryDirectory(t *testing.T) {
+	db := newDB(t)
+	check(t, os.Symlink("sub", filepath.Join(db.Root, "alias")), os.Symlink("../disk", filepath.Join(db.Root, "moved")),
+		os.Mkdir(filepath.Join(db.Root, "../disk"), 0o700))
+	names := []string{"p.csv", "sub/p.csv", "only.csv", "-dash", "moved/m.db"}
+	for _, c := range []struct {
+		dir, typed, want string
+		warns            bool
+	}{
+		{"sub", "./p.csv", "sub/p.csv", false},
+		{"sub", "../p.csv", "p.csv", false},
+		{"sub", "p.csv", "p.csv", true},
+		{"sub", "only.csv", "only.csv", false},
+		{"sub", "./only.csv", "", false},
+		{"sub", "./-dash", "-dash", false},
+		{"alias", "./p.csv", "sub/p.csv", false},
+		{".", "sub//p.csv", "sub/p.csv", false},
+		{".", "./moved/m.db", "moved/m.db", false},
+		{"..", "disk/m.db", "moved/m.db", false},
+		{"..", "./p.csv", "p.csv", false},
+		{"..", filepath.Join(db.Root, "alias/p.csv"), "sub/p.csv", false},
+		{"..", "/p.csv", "", false},
+	} {
+		t.Chdir(filepath.Join(db.Root, c.dir))
+		var said strings.Builder
+		got, err := PickArea(say.To(&said), db.Root, c.typed, names)
+		if got != c.want || (err != nil) != (c.want == "") || (said.Len() > 0) != c.warns {
+			t.Errorf("%s from %s: got %q, %v, saying %q; want %q", c.typed, c.dir, got, err, &said, c.want)
+		}
+	}
+}
+
+func TestAStreamsAreaIsNamedByTheNearestDatabase(t *testing.T) {
+	db := newDB(t)
+	for _, c := range [][3]string{
+		{"sub", "./shop.db", "sub/shop.db"},
+		{"sub", "shop.db", "sub/shop.db"},
+		{"sub", "./unknown.db", "sub/unknown.db"},
+		{"sub", "unknown.db", "unknown.db"},
+		{"..", filepath.Join(db.Root, "sub/shop.db"), "sub/shop.db"},
+		{"..", "./a//b.db", "a/b.db"},
+		{"..", "/no/root/above.db", ""},
+	} {
+		t.Chdir(filepath.Join(db.Root, c[0]))
+		if got, err := StreamArea(say.Discard(), c[1]); got != c[2] || (err != nil) != (got == "") {
+			t.Errorf("%s from %s: got %q, %v; want %q", c[1], c[0], got, err, c[2])
+		}
+	}
+}
+
+func TestTheRootMayBeTheFileSystems(t *testing.T) {
+	file := filepath.Join(newDB(t).Root, "sub/shop.db")
+	db := &DB{Root: "/", Store: "/" + control.Dir}
+	name, err := db.NameOf(file)
+	if path, pathErr := db.AreaPath(name); err != nil || pathErr != nil || name != file[1:] || path != file {
+		t.Errorf("got %q, %v, at %q, %v", name, err, path, pathErr)
+	}
+}
+
 func TestEachAreaHasAShadowOfItsOwn(t *testing.T) {
 	db, long := newDB(t), strings.Repeat("é/", 200)
 	check(t, os.Mkdir(db.Path("shadow"), 0o700))

@@ -92,3 +92,12 @@ func Bytes(n int64) string {
 	}
 	return fmt.Sprintf("%.1f %cB", size, units[0])
 }
+
+// Some lists names with commas, and counts those past the first ten.
+func Some(names []string) string {
+	const shown = 10
+	if len(names) > shown+1 {
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:shown], ", "), len(names)-shown)
+	}
+	return strings.Join(names, ", ")
+}
