@@ -58,18 +58,37 @@ func settingsOf(s *control.Settings) []setting {
 				return err
 			}},
 		interval("max-dump-age", "past this, ctlfile status --check fails", &s.MaxDumpAge, time.Second, 36500*duration.Day),
-		{"omit", "TABLE or TABLE.COLUMN, with commas, to leave out of row records; pages still hold the values",
-			func() string { return orNone(len(s.Omit) > 0, strings.Join(s.Omit, ",")) },
-			func(text string) error {
-				s.Omit = nil
-				for rule := range strings.SplitSeq(text, ",") {
-					if rule = strings.TrimSpace(rule); rule != "" && text != none {
-						s.Omit = append(s.Omit, rule)
-					}
-				}
-				return nil
-			}},
+		interval("max-lag", "if a commit waits this long for a follower, ctlfile status --check fails", &s.MaxLag, time.Second, 36500*duration.Day),
+		schedule("full-dump-every", "how often a follower writes a full dump, and then prunes", &s.FullDumpEvery),
+		schedule("dump-every", "how often a follower writes an incremental dump, and then prunes", &s.DumpEvery),
+		list("omit", "TABLE or TABLE.COLUMN, with commas, to leave out of row records; pages still hold the values", &s.Omit),
+		list("keep-later", "COLUMN or TABLE.COLUMN, with commas, whose later value an undo keeps, such as updated_at", &s.KeepLater),
 	}
+}
+
+// list is a setting for names with commas between them.
+func list(name, about string, items *[]string) setting {
+	return setting{name, about, func() string { return orNone(len(*items) > 0, strings.Join(*items, ",")) }, func(text string) error {
+		*items = nil
+		for item := range strings.SplitSeq(text, ",") {
+			if item = strings.TrimSpace(item); item != "" && text != none {
+				*items = append(*items, item)
+			}
+		}
+		return nil
+	}}
+}
+
+// schedule is an interval that may be off.
+func schedule(name, about string, d *time.Duration) setting {
+	on := interval(name, about, d, time.Second, 36500*duration.Day)
+	return setting{name, about, func() string { return orNone(*d != 0, on.show()) }, func(text string) error {
+		if text == none {
+			*d = 0
+			return nil
+		}
+		return on.set(text)
+	}}
 }
 
 // interval is a setting for a length of time.
@@ -144,10 +163,12 @@ func Set(db *store.DB, args []string, out io.Writer) error {
 		if err := s.Edit(writer.Edit{Settings: &c.Settings}); err != nil {
 			return err
 		}
+		var done []string
 		for _, s := range changed {
 			db.Say.Info("%s is now %s", s.name, s.show())
+			done = append(done, s.name+"="+s.show())
 		}
-		return nil
+		return s.LogEvent("set", strings.Join(done, " "))
 	})
 }
 

@@ -43,6 +43,7 @@ const (
 	verbAdd       verb = "add"
 	verbRemove    verb = "remove"
 	verbEdit      verb = "edit"
+	verbEvent     verb = "event"
 )
 
 type request struct {
@@ -56,6 +57,7 @@ type request struct {
 	Status    control.Status
 	Specs     []control.Spec
 	Edit      Edit
+	Event     control.Event
 	Exit      int
 	Exclusive bool
 	Committed map[string]string // the stamp of each area just after the client changed it

@@ -68,6 +68,8 @@ func (w *writer) dispatch(q *request) error {
 		return w.pin(areas)
 	case verbEdit:
 		return w.edit(q.Edit)
+	case verbEvent:
+		return w.logEvent(q.Event)
 	}
 	return fmt.Errorf("the running auditw does not know the request %q; restart it", q.Verb)
 }
