@@ -1,6 +1,10 @@
 package rowdiff
 
-import "slices"
+import (
+	"slices"
+
+	"afterlook/internal/base/sqltext"
+)
 
 // alteration is how a table's columns carry over a change to its definition.
 type alteration struct {
@@ -19,88 +23,57 @@ func (m *matcher) alteration(old, t *table) (*alteration, error) {
 	if err != nil {
 		return nil, err
 	}
-	was, is := split(old.SQL), split(t.SQL)
+	was, is := sqltext.Split(old.SQL), sqltext.Split(t.SQL)
 	if t.module != nil {
-		if old.Name == t.Name || old.module.name != t.module.name || !slices.EqualFunc(was.items, is.items, slices.Equal) {
+		if old.Name == t.Name || old.module.name != t.module.name || !slices.EqualFunc(was.Items, is.Items, sameWords) {
 			return nil, nil
 		}
 		return &alteration{earlier: from}, nil
 	}
-	if len(was.items) < len(from.names) || len(is.items) < len(to.names) || !m.sameText(was.tail, is.tail) ||
-		!slices.EqualFunc(was.items[len(from.names):], is.items[len(to.names):], m.sameText) {
+	if len(was.Items) < len(from.names) || len(is.Items) < len(to.names) || !m.sameText(was.Tail, is.Tail) ||
+		!slices.EqualFunc(was.Items[len(from.names):], is.Items[len(to.names):], m.sameText) {
 		return nil, nil
 	}
-	origins := m.origins(from.names, to.names, was.items, is.items)
+	origins := sqltext.ByPlace(from.names, to.names).Origins
 	inPlace := old.Rowid == t.Rowid && old.Root == t.Root
-	for _, added := range is.items[len(origins):len(to.names)] {
-		if slices.Contains(from.names, added[0].text) || !addable(added[1:], inPlace) {
+	for i, at := range origins {
+		follows := i == 0 || 0 <= origins[i-1] && origins[i-1] < at
+		if at < 0 && (i == 0 || !addable(is.Items[i][1:], inPlace)) || at >= 0 && (!follows || !m.sameText(was.Items[at][1:], is.Items[i][1:])) {
 			return nil, nil
 		}
-	}
-	if len(origins) == 0 || !readsBack(from.names, to.names, origins) {
-		return nil, nil
 	}
 	return carryOver(from, to, origins), nil
 }
 
-// origins returns the old name of each new column, up to the first that was added.
-func (m *matcher) origins(from, to []string, was, is [][]token) (origins []string) {
-	for i, name := range from {
-		j := len(origins)
-		if j == len(to) {
-			break
-		}
-		renamed := !slices.Contains(to, name) && !slices.Contains(from, to[j])
-		if (name == to[j] || renamed) && m.sameText(was[i][1:], is[j][1:]) {
-			origins = append(origins, name)
-		}
-	}
-	return origins
-}
-
-// readsBack reports whether a reader with only the two lists of names would come to the same origins:
-// it takes a name that is gone, in the place of one that is new, for a rename.
-func readsBack(from, to, origins []string) bool {
-	j := 0
-	for _, name := range from {
-		if j < len(to) && (name == to[j] || !slices.Contains(to, name) && !slices.Contains(from, to[j])) {
-			if j == len(origins) || origins[j] != name {
-				return false
-			}
-			j++
-		}
-	}
-	return true
+func sameWords(was, is []sqltext.Token) bool {
+	return slices.EqualFunc(was, is, func(a, b sqltext.Token) bool { return a.Text == b.Text })
 }
 
 // addable reports whether ADD COLUMN takes this definition. Some it takes only while the
 // table is empty, which is believed of a table that has stayed in its place.
-func addable(definition []token, inPlace bool) bool {
-	has := func(words ...string) bool {
-		return slices.ContainsFunc(definition, func(t token) bool { return t.is(words...) })
-	}
-	if has("primary", "unique", "stored") {
+func addable(definition []sqltext.Token, inPlace bool) bool {
+	if sqltext.Has(definition, "primary", "unique", "stored") {
 		return false
 	}
-	at := slices.IndexFunc(definition, func(t token) bool { return t.is("default") })
+	at := slices.IndexFunc(definition, func(t sqltext.Token) bool { return t.Is("default") })
 	if at < 0 || at+1 == len(definition) {
-		return inPlace || !has("not")
+		return inPlace || !sqltext.Has(definition, "not")
 	}
-	return inPlace || !definition[at+1].is("(", "current_time", "current_date", "current_timestamp")
+	return inPlace || !definition[at+1].Is("(", "current_time", "current_date", "current_timestamp")
 }
 
 // carryOver returns nil if the key, or the meaning of a kept column's stored values, is not what it was.
-func carryOver(from, to *layout, origins []string) *alteration {
+func carryOver(from, to *layout, origins []int) *alteration {
 	a := &alteration{earlier: &layout{names: to.names, columns: slices.Clone(to.columns), key: to.key, withoutRowid: to.withoutRowid}}
 	sources := make([]int, len(to.columns))
 	for i := range to.columns {
 		c := &a.earlier.columns[i]
-		at := slices.Index(to.names, c.name)
-		if at >= len(origins) {
+		at := origins[slices.Index(to.names, c.name)]
+		if at < 0 {
 			c.field, sources[i] = fromDefault, -1
 			continue
 		}
-		if sources[i] = from.index(origins[at]); sources[i] < 0 {
+		if sources[i] = from.index(from.names[at]); sources[i] < 0 {
 			return nil
 		}
 		source := from.columns[sources[i]]

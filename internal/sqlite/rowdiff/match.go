@@ -97,7 +97,7 @@ func (m *matcher) noteRenames(old, t *table) {
 	if old.Name != t.Name {
 		m.gone[sqltext.Fold(old.Name)], m.fresh[sqltext.Fold(t.Name)] = true, true
 	}
-	was, is := firstWords(split(old.SQL)), firstWords(split(t.SQL))
+	was, is := firstWords(sqltext.Split(old.SQL)), firstWords(sqltext.Split(t.SQL))
 	for name := range was {
 		m.gone[sqltext.Fold(name)] = m.gone[sqltext.Fold(name)] || !is[name]
 	}
@@ -106,18 +106,18 @@ func (m *matcher) noteRenames(old, t *table) {
 	}
 }
 
-func firstWords(s statement) map[string]bool {
+func firstWords(s sqltext.Statement) map[string]bool {
 	words := map[string]bool{}
-	for _, item := range s.items {
-		words[item[0].text] = true
+	for _, item := range s.Items {
+		words[item[0].Text] = true
 	}
 	return words
 }
 
 // sameText reports whether two stretches of SQL differ only by quoting and by renames.
-func (m *matcher) sameText(was, is []token) bool {
-	return slices.EqualFunc(was, is, func(a, b token) bool {
-		return a.text == b.text || m.gone[sqltext.Fold(a.text)] && m.fresh[sqltext.Fold(b.text)]
+func (m *matcher) sameText(was, is []sqltext.Token) bool {
+	return slices.EqualFunc(was, is, func(a, b sqltext.Token) bool {
+		return a.Text == b.Text || m.gone[sqltext.Fold(a.Text)] && m.fresh[sqltext.Fold(b.Text)]
 	})
 }
 

@@ -152,7 +152,7 @@ func (d *Differ) hiddenChanges() error {
 		return nil
 	}
 	withoutRowid := slices.ContainsFunc(d.catalog.tables, func(t *table) bool {
-		return slices.ContainsFunc(split(t.SQL).tail, func(t token) bool { return t.is("without") })
+		return sqltext.Has(sqltext.Split(t.SQL).Tail, "without")
 	})
 	for _, page := range d.change.Pages {
 		if d.pages.has(page, dirty|claimed) || d.after.IsPointerMap(page) || page == d.after.FreeTrunk {

@@ -18,22 +18,22 @@ type module struct {
 }
 
 func parseModule(sql string) *module {
-	s, m := split(sql), &module{options: map[string]string{}}
-	if len(s.head) > 0 {
-		m.name = sqltext.Fold(s.head[len(s.head)-1].text)
+	s, m := sqltext.Split(sql), &module{options: map[string]string{}}
+	if len(s.Head) > 0 {
+		m.name = sqltext.Fold(s.Head[len(s.Head)-1].Text)
 	}
-	for _, arg := range s.items {
+	for _, arg := range s.Items {
 		switch {
-		case len(arg) > 1 && arg[1].is("="):
+		case len(arg) > 1 && arg[1].Is("="):
 			value := ""
 			if len(arg) > 2 {
-				value = arg[2].text
+				value = arg[2].Text
 			}
-			m.options[sqltext.Fold(arg[0].text)] = value
-		case len(arg) > 1 && arg[0].is("+"):
-			m.columns, m.auxiliary = append(m.columns, arg[1].text), m.auxiliary+1
+			m.options[sqltext.Fold(arg[0].Text)] = value
+		case len(arg) > 1 && arg[0].Is("+"):
+			m.columns, m.auxiliary = append(m.columns, arg[1].Text), m.auxiliary+1
 		default:
-			m.columns = append(m.columns, arg[0].text)
+			m.columns = append(m.columns, arg[0].Text)
 		}
 	}
 	return m

@@ -1,6 +1,10 @@
 package sqltext
 
-import "testing"
+import (
+	"fmt"
+	"strings"
+	"testing"
+)
 
 const awkward = `CREATE TABLE "a(b"(id /* , */ INT, [x,y] DEFAULT ',)' CHECK(f(1,2)), -- (
 	"q""r" TEXT) STRICT`
@@ -19,6 +23,26 @@ func TestSameIgnoresOnlySpelling(t *testing.T) {
 	}
 }
 
+func TestColumnsArePairedByPlaceInBothDirections(t *testing.T) {
+	for _, c := range [][3]string{
+		{"id lo hi", "id low high note", "[0 1 2 -1]"},
+		{"a b c", "a c d", "[0 2 -1]"},
+		{"a b c d", "a x d", "[0 1 3]"},
+		{"a b", "b a", "[1 0]"},
+	} {
+		old, next := strings.Fields(c[0]), strings.Fields(c[1])
+		forward, back := ByPlace(old, next), ByPlace(next, old)
+		if got := fmt.Sprint(forward.Origins); got != c[2] {
+			t.Errorf("%s to %s: got %s, want %s", c[0], c[1], got, c[2])
+		}
+		for i, at := range forward.Origins {
+			if at >= 0 && back.Origins[at] != i || len(forward.Added) != len(back.Dropped) {
+				t.Errorf("%s to %s is %+v, but the way back is %+v", c[0], c[1], forward, back)
+			}
+		}
+	}
+}
+
 func FuzzStatements(f *testing.F) {
 	for _, seed := range []string{awkward, "CREATE VIRTUAL TABLE v USING fts5(a, content='t')", `('"`, "([/*"} {
 		f.Add(seed)
@@ -32,6 +56,9 @@ func FuzzStatements(f *testing.F) {
 		}
 		if Substitute(sql, func(string) (string, bool) { return "", false }) != sql || !Same(sql, sql) {
 			t.Fatal("the statement differs from itself")
+		}
+		if one, single := Single(sql); single && !Same(one+";", one+"\n;") {
+			t.Fatalf("%q ends inside a comment", one)
 		}
 		_, _ = Module(sql), Option(sql, "content")
 	})

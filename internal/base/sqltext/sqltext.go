@@ -29,7 +29,7 @@ func Quote(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`
 
 // Verb returns a statement's first word, folded.
 func Verb(sql string) string {
-	if list := tokens(sql); len(list) > 0 {
+	if list := Tokens(sql); len(list) > 0 {
 		return Fold(sql[list[0].start:list[0].end])
 	}
 	return ""
@@ -37,16 +37,16 @@ func Verb(sql string) string {
 
 // Blank reports whether sql holds only space, comments and semicolons.
 func Blank(sql string) bool {
-	return !slices.ContainsFunc(tokens(sql), func(t token) bool { return !t.is(";") })
+	return !slices.ContainsFunc(Tokens(sql), func(t Token) bool { return !t.Is(";") })
 }
 
 // Same reports whether two statements differ at most in spacing, comments, letter case and the quoting of names.
-func Same(a, b string) bool { return slices.EqualFunc(tokens(a), tokens(b), token.same) }
+func Same(a, b string) bool { return slices.EqualFunc(Tokens(a), Tokens(b), Token.same) }
 
 // Respelt is Same, except that only the given names, folded, may be quoted or cased differently.
 func Respelt(a, b string, names map[string]bool) bool {
-	return slices.EqualFunc(tokens(a), tokens(b), func(t, u token) bool {
-		return a[t.start:t.end] == b[u.start:u.end] || t.same(u) && names[Fold(t.text)]
+	return slices.EqualFunc(Tokens(a), Tokens(b), func(t, u Token) bool {
+		return a[t.start:t.end] == b[u.start:u.end] || t.same(u) && names[Fold(t.Text)]
 	})
 }
 
@@ -54,11 +54,11 @@ func Respelt(a, b string, names map[string]bool) bool {
 func Substitute(sql string, rename func(name string) (string, bool)) string {
 	var out strings.Builder
 	done := 0
-	for _, t := range tokens(sql) {
+	for _, t := range Tokens(sql) {
 		if t.kind != word {
 			continue
 		}
-		if spelling, renamed := rename(t.text); renamed {
+		if spelling, renamed := rename(t.Text); renamed {
 			out.WriteString(sql[done:t.start] + spelling)
 			done = t.end
 		}
@@ -75,26 +75,12 @@ type Part struct {
 
 // Parts splits a CREATE TABLE statement, and also returns the options that follow its brackets.
 func Parts(sql string) (parts []Part, options string) {
-	list, depth, first := tokens(sql), 0, 0
-	for i, t := range list {
-		if depth == 1 && (t.is(",") || t.is(")")) {
-			if first < i {
-				start, end := list[first].start, list[i-1].end
-				parts = append(parts, Part{Name: list[first].text, Text: sql[start:end], start: start, end: end})
-			}
-			first = i + 1
-			if t.is(")") {
-				return parts, sql[t.end:]
-			}
-		} else if t.is("(") {
-			if depth++; depth == 1 {
-				first = i + 1
-			}
-		} else if t.is(")") {
-			depth--
-		}
+	s := Split(sql)
+	for _, item := range s.Items {
+		start, end := item[0].start, item[len(item)-1].end
+		parts = append(parts, Part{Name: item[0].Text, Text: sql[start:end], start: start, end: end})
 	}
-	return parts, ""
+	return parts, sql[s.end:]
 }
 
 func part(sql, name string) (Part, bool) {
@@ -123,13 +109,13 @@ func Redefine(sql, name, definition string) string {
 
 // Module returns, folded, the module of a CREATE VIRTUAL TABLE statement, or "" for any other statement.
 func Module(sql string) string {
-	list := tokens(sql)
-	if len(list) < 2 || Fold(list[1].text) != "virtual" {
+	list := Tokens(sql)
+	if len(list) < 2 || Fold(list[1].Text) != "virtual" {
 		return ""
 	}
 	for i, t := range list[:len(list)-1] {
 		if Fold(sql[t.start:t.end]) == "using" {
-			return Fold(list[i+1].text)
+			return Fold(list[i+1].Text)
 		}
 	}
 	return ""
@@ -137,10 +123,9 @@ func Module(sql string) string {
 
 // Option returns the value of a module's NAME=VALUE argument.
 func Option(sql, name string) string {
-	parts, _ := Parts(sql)
-	for _, p := range parts {
-		if list := tokens(p.Text); len(list) == 3 && Fold(p.Name) == name && list[1].is("=") {
-			return list[2].text
+	for _, item := range Split(sql).Items {
+		if len(item) == 3 && Fold(item[0].Text) == name && item[1].Is("=") {
+			return item[2].Text
 		}
 	}
 	return ""
@@ -148,5 +133,5 @@ func Option(sql, name string) string {
 
 // Mentions reports whether a statement holds a word, given folded.
 func Mentions(sql, folded string) bool {
-	return slices.ContainsFunc(tokens(sql), func(t token) bool { return t.kind == word && Fold(t.text) == folded })
+	return slices.ContainsFunc(Tokens(sql), func(t Token) bool { return t.kind == word && Fold(t.Text) == folded })
 }
