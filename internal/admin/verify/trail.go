@@ -150,7 +150,7 @@ func (w *walker) checkDumps(serial uint64) {
 			if !ok {
 				w.states[a.Name] = a.State
 			} else if known != a.State {
-				e.Spoil(a.Name)
+				e.MarkDamaged(a.Name)
 				_ = w.damage(fault.Damagedf("%s is from another history: its %s is not the trail's at serial %d; move it away", e.Path, a.Name, serial))
 			}
 		}

@@ -18,14 +18,14 @@ import (
 // checker says each problem as it finds it, and goes on.
 type checker struct {
 	catalogue.History
-	src      store.Source
-	db       *store.DB // nil for an archive
-	out      io.Writer
-	say      *say.Reporter
-	bar      *progress.Bar
-	problems []string
-	spoiled  bool // a dump or a segment is among the problems
-	severed  bool // a segment is
+	src          store.Source
+	db           *store.DB // nil for an archive
+	out          io.Writer
+	say          *say.Reporter
+	bar          *progress.Bar
+	problems     []string
+	storeDamaged bool // a dump or a segment is among the problems
+	trailDamaged bool // a segment is
 }
 
 func newChecker(report *say.Reporter, src store.Source, h catalogue.History, out io.Writer) *checker {
@@ -43,7 +43,7 @@ func (c *checker) problem(format string, args ...any) {
 
 // trailDamage is damage for an error from the trail.
 func (c *checker) trailDamage(err error) error {
-	c.severed = c.severed || err != nil
+	c.trailDamaged = c.trailDamaged || err != nil
 	return c.damage(err)
 }
 
@@ -52,7 +52,7 @@ func (c *checker) damage(err error) error {
 	if !catalogue.IsDamage(err) {
 		return err
 	}
-	c.spoiled = true
+	c.storeDamaged = true
 	c.problem("%v", err)
 	return nil
 }
@@ -68,12 +68,12 @@ func (c *checker) verdict() error {
 	}
 	var advice string
 	switch {
-	case !c.spoiled:
+	case !c.storeDamaged:
 	case c.db == nil:
 		advice = "; run dumpw in the database, so that the archive has a new starting point"
 	case len(c.Control.Archives) > 0:
 		advice = "; run ctlfile heal to fetch sound copies from an archive, or dumpw for a new starting point"
-	case c.severed:
+	case c.trailDamaged:
 		advice = "; run dumpw for a new starting point; to give up the history before it, then run ctlfile prune --keep-dumps 1"
 	default:
 		advice = "; move the dumps that are named above out of " + c.db.DumpDir() + ", and run dumpw"

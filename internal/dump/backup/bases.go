@@ -62,7 +62,7 @@ type bases struct {
 
 func (b *bases) choose(h *dump.Header, a *dump.Area) *dump.Base {
 	for {
-		chain := b.dumps.Chain(catalogue.Life{Name: a.Name, First: a.Added, Last: catalogue.Newest}, h.Serial)
+		chain := b.dumps.Chain(catalogue.AreaSpan{Name: a.Name, First: a.Added, Last: catalogue.Newest}, h.Serial)
 		if chain == nil {
 			return nil
 		}

@@ -10,6 +10,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/overlay"
 	"afterlook/internal/store"
+	"afterlook/internal/store/materialize"
 )
 
 // changes is the part of an area that differs from its base.
@@ -25,12 +26,12 @@ type changes struct {
 // the exclusive or of every old and new byte. That and the shadow give the
 // base's bytes, so the base's checksum can be carried forward to the area's.
 type tracker struct {
-	area    *dump.Area
-	state   record.State
-	strayed bool // the trail does not lead on from the base
-	touched dump.Units
-	span    int64 // the larger of the two sizes; beyond it both are zeros
-	slot    int64 // where its part of the shared difference starts
+	area     *dump.Area
+	state    record.State
+	diverged bool // the trail does not lead on from the base
+	touched  dump.Units
+	span     int64 // the larger of the two sizes; beyond it both are zeros
+	slot     int64 // where its part of the shared difference starts
 
 	spliced    bool
 	shift, end int64 // of the splices so far in this transaction: how far they move later bytes, and where the last ends in the new file
@@ -58,7 +59,7 @@ func readChanges(db *store.DB, c *control.Control, h *dump.Header) (map[string]*
 	if len(w.trackers) == 0 {
 		return changed, nil
 	}
-	err = t.Read(w.since, h.Serial, w.take)
+	err = materialize.Pages(t, w.since, h.Serial, w.wants, w.take)
 	if w.failed != nil {
 		return nil, w.failed
 	} else if err != nil {
@@ -66,7 +67,7 @@ func readChanges(db *store.DB, c *control.Control, h *dump.Header) (map[string]*
 		return changed, nil
 	}
 	for name, tr := range w.trackers {
-		if tr.strayed || tr.state != tr.area.State {
+		if tr.diverged || tr.state != tr.area.State {
 			db.Say.WarnOnce("the trail does not lead from the last dump of %s to its present state; run ctlfile verify", name)
 		} else if changed[name], err = tr.prove(db, w.diff); err != nil {
 			return nil, err
@@ -84,7 +85,6 @@ type walk struct {
 	failed   error // of the scratch space
 
 	current *tracker
-	rec     record.Record
 	buf     [dump.PageSize]byte
 }
 
@@ -94,25 +94,17 @@ func (w *walk) follow(a *dump.Area) {
 	w.slots, w.since = w.slots+span, min(w.since, a.Base.Serial)
 }
 
-func (w *walk) take(raw record.Raw) error {
-	kind := raw.Type()
-	if kind == record.TypeBegin {
-		if w.current = w.trackers[string(raw.Text("area"))]; w.current != nil && raw.Serial() <= w.current.area.Base.Serial {
-			w.current = nil
-		}
-	}
-	tr, rec := w.current, &w.rec
-	if tr == nil || kind != record.TypeBegin && kind != record.TypePage && kind != record.TypeCommit {
-		return nil
-	}
-	if err := raw.Decode(rec); err != nil {
-		return err
-	}
-	switch {
-	case kind == record.TypeBegin:
-		tr.strayed = tr.strayed || rec.Old == nil || *rec.Old != tr.state
+func (w *walk) wants(area string, serial uint64) bool {
+	w.current = w.trackers[area]
+	return w.current != nil && serial > w.current.area.Base.Serial
+}
+
+func (w *walk) take(rec *record.Record) error {
+	switch tr := w.current; {
+	case rec.Type == record.TypeBegin:
+		tr.diverged = tr.diverged || rec.Old == nil || *rec.Old != tr.state
 		tr.shift, tr.end = 0, 0
-	case kind == record.TypeCommit && rec.New != nil:
+	case rec.Type == record.TypeCommit && rec.New != nil:
 		if tr.shift != 0 {
 			tr.touch(tr.end, max(tr.state.Size, rec.New.Size))
 		}

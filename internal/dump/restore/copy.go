@@ -22,7 +22,7 @@ func (s *Selection) chained(parts []*part) catalogue.Catalogue {
 	}
 	used := map[*catalogue.Entry]bool{}
 	for _, p := range parts {
-		for _, e := range s.dumps.Chain(p.Life, s.until) {
+		for _, e := range s.dumps.Chain(p.AreaSpan, s.until) {
 			used[e] = true
 		}
 	}
@@ -39,7 +39,7 @@ func (s *Selection) Copy(dir string) error {
 			s.say.Warn("%v", errors.Join(doubts...))
 		}
 		for _, p := range parts {
-			if s.dumps.Chain(p.Life, s.until) == nil {
+			if s.dumps.Chain(p.AreaSpan, s.until) == nil {
 				s.say.Warn("there is no dump of %s to copy; write one with dumpw", p.Name)
 			}
 		}

@@ -83,8 +83,8 @@ func loadDir(dir string) (entries []*catalogue.Entry, err error) {
 // borrowBases adds from the catalogue, if there is one, the dumps that named ones build on. It leaves any failure for their reader to report.
 func (s *Selection) borrowBases() error {
 	var all catalogue.Catalogue
-	for _, life := range s.lives {
-		orphans := s.dumps.Orphans(life, s.until)
+	for _, span := range s.spans {
+		orphans := s.dumps.Orphans(span, s.until)
 		if len(orphans) == 0 {
 			continue
 		}
@@ -92,7 +92,7 @@ func (s *Selection) borrowBases() error {
 			all = slices.Concat(s.ownCatalog(), s.dumps)
 			all.Sort()
 		}
-		for _, e := range all.ChainOf(orphans[0], life.Name) {
+		for _, e := range all.ChainOf(orphans[0], span.Name) {
 			if !slices.Contains(s.dumps, e) {
 				s.dumps = append(s.dumps, e)
 			}

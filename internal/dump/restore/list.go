@@ -34,7 +34,7 @@ func (s *Selection) List(out io.Writer, asJSON bool) error {
 		}
 		l := listed{e.Path, e.Size, *e.Header}
 		l.Areas = slices.DeleteFunc(slices.Clone(l.Areas), func(a dump.Area) bool {
-			return len(s.request.Areas) > 0 && !slices.ContainsFunc(s.lives, func(life catalogue.Life) bool { return life.Name == a.Name })
+			return len(s.request.Areas) > 0 && !slices.ContainsFunc(s.spans, func(span catalogue.AreaSpan) bool { return span.Name == a.Name })
 		})
 		if len(l.Areas) > 0 && l.Serial <= s.until {
 			list = append(list, l)

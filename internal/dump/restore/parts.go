@@ -26,13 +26,13 @@ type part struct {
 
 // parts returns the chosen areas, described as well as they can be before they are read.
 func (s *Selection) parts() (parts []*part) {
-	for _, life := range s.lives {
-		p := &part{Job: materialize.Job{Life: life}, asked: s.at}
-		p.entry.Name, p.entry.Access = life.Name, control.Access{Mode: 0o600, UID: os.Getuid(), GID: os.Getgid()}
-		if chain := s.dumps.Chain(life, s.until); chain != nil {
-			p.entry.Spec = chain.Tip().Area(life.Name).Spec
-		} else if s.control != nil && life.Last == catalogue.Newest {
-			a := s.control.Area(life.Name)
+	for _, span := range s.spans {
+		p := &part{Job: materialize.Job{AreaSpan: span}, asked: s.at}
+		p.entry.Name, p.entry.Access = span.Name, control.Access{Mode: 0o600, UID: os.Getuid(), GID: os.Getgid()}
+		if chain := s.dumps.Chain(span, s.until); chain != nil {
+			p.entry.Spec = chain.Tip().Area(span.Name).Spec
+		} else if s.control != nil && span.Last == catalogue.Newest {
+			a := s.control.Area(span.Name)
 			p.entry.Spec, p.entry.Access = a.Spec, a.Access
 		}
 		parts = append(parts, p)
@@ -49,7 +49,7 @@ func (s *Selection) doubts(parts []*part) (doubts []error) {
 	}
 	said := map[*catalogue.Entry]bool{}
 	for _, p := range parts {
-		for _, e := range s.dumps.Orphans(p.Life, s.until) {
+		for _, e := range s.dumps.Orphans(p.AreaSpan, s.until) {
 			if !said[e] {
 				doubts, said[e] = append(doubts, orphaned(e, p.Name)), true
 			}
@@ -109,7 +109,7 @@ func (s *Selection) nothing() error {
 }
 
 func adviseOnDamage(err error) error {
-	if _, halted := errors.AsType[*catalogue.Halted](err); halted || !catalogue.IsDamage(err) {
+	if _, ownFault := errors.AsType[*catalogue.VisitorError](err); ownFault || !catalogue.IsDamage(err) {
 		return err
 	}
 	return fmt.Errorf("%w\nuse another copy of the dump, or an older one", err)
@@ -120,7 +120,7 @@ func (s *Selection) fromTrail(p *part, doubtful bool) error {
 	if s.control == nil {
 		return s.noDump(p, doubtful)
 	}
-	added, err := materialize.FromAdd(s.source, p.Life, s.until, p.file)
+	added, err := materialize.FromAdd(s.source, p.AreaSpan, s.until, p.file)
 	switch {
 	case err == nil:
 		p.entry.Kind, p.entry.State, p.entry.Serial, p.made = added.Kind, added.State, added.Serial, true

@@ -31,7 +31,7 @@ func (s *Selection) Records(out io.Writer, format render.Options) error {
 		defer scratch.Close()
 		p.file, parts = scratch, append(parts, p)
 	}
-	if len(parts) == 0 && len(s.lives) > 0 {
+	if len(parts) == 0 && len(s.spans) > 0 {
 		return errors.New("none of the areas has rows; restore plain files with dumpr --to DIR")
 	}
 	parts, err := s.fill(parts, "reading")

@@ -39,7 +39,7 @@ type Selection struct {
 	database trail.ID
 	until    uint64
 	at       point.At // the same point, if the trail was asked for it
-	lives    []catalogue.Life
+	spans    []catalogue.AreaSpan
 	say      *say.Reporter
 }
 
@@ -154,19 +154,19 @@ func (s *Selection) names() (names []string) {
 	return slices.Compact(names)
 }
 
-func (s *Selection) life(name string) (catalogue.Life, bool) {
+func (s *Selection) span(name string) (catalogue.AreaSpan, bool) {
 	if s.control == nil {
-		return catalogue.Life{Name: name, Last: catalogue.Newest}, true
+		return catalogue.AreaSpan{Name: name, Last: catalogue.Newest}, true
 	}
-	return catalogue.LifeAt(s.control, name, s.until)
+	return catalogue.SpanAt(s.control, name, s.until)
 }
 
 func (s *Selection) chooseAreas() error {
 	names := s.names()
 	if len(s.request.Areas) == 0 {
 		for _, name := range names {
-			if life, found := s.life(name); found && life.Last >= s.until {
-				s.lives = append(s.lives, life)
+			if span, found := s.span(name); found && span.Last >= s.until {
+				s.spans = append(s.spans, span)
 			}
 		}
 	}
@@ -175,12 +175,12 @@ func (s *Selection) chooseAreas() error {
 		if err != nil {
 			return err
 		}
-		life, found := s.life(name)
+		span, found := s.span(name)
 		if !found {
 			return fmt.Errorf("%s was not yet an area at serial %d; choose a later point", name, s.until)
 		}
-		if !slices.Contains(s.lives, life) {
-			s.lives = append(s.lives, life)
+		if !slices.Contains(s.spans, span) {
+			s.spans = append(s.spans, span)
 		}
 	}
 	return nil

@@ -51,7 +51,7 @@ func verifyRest(report *say.Reporter, e *catalogue.Entry) error {
 }
 
 func (s *Selection) reportProof(p *part) error {
-	if orphans := s.dumps.Orphans(p.Life, s.until); len(orphans) > 0 {
+	if orphans := s.dumps.Orphans(p.AreaSpan, s.until); len(orphans) > 0 {
 		s.say.Warn("%s holds only the changes to %s since serial %d; name the dumps that it builds on to prove the area too",
 			orphans[0].Path, p.Name, orphans[0].Area(p.Name).Base.Serial)
 		return nil

@@ -26,7 +26,7 @@ type Entry struct {
 	Err error
 
 	areas   map[string]*dump.Area
-	spoiled map[string]bool // areas that damage was found in
+	damaged map[string]bool // areas that damage was found in
 	checked bool
 	pipe    *dump.Reader // of a dump that can be read only once
 }
@@ -118,7 +118,7 @@ func LoadPipe(name string, in io.Reader) *Entry {
 }
 
 func (e *Entry) setHeader(h *dump.Header) {
-	e.Header, e.areas, e.spoiled = h, map[string]*dump.Area{}, map[string]bool{}
+	e.Header, e.areas, e.damaged = h, map[string]*dump.Area{}, map[string]bool{}
 	for i := range h.Areas {
 		e.areas[h.Areas[i].Name] = &h.Areas[i]
 	}
@@ -133,14 +133,14 @@ func (e *Entry) name(err error) error {
 
 // Area returns what the dump says about an area, or nil if it does not hold it or cannot be used for it.
 func (e *Entry) Area(name string) *dump.Area {
-	if e.Err != nil || e.spoiled[name] {
+	if e.Err != nil || e.damaged[name] {
 		return nil
 	}
 	return e.areas[name]
 }
 
-// Spoil takes the dump out of later chains for one area.
-func (e *Entry) Spoil(area string) { e.spoiled[area] = true }
+// MarkDamaged takes the dump out of later chains for one area.
+func (e *Entry) MarkDamaged(area string) { e.damaged[area] = true }
 
 // Read is [dump.Reader.Read]. Damage that it finds takes the dump, or the one area, out of later chains.
 func (e *Entry) Read(bar *progress.Bar, wanted func(*dump.Area) bool, visit func(dump.Extent) error) error {
@@ -150,13 +150,13 @@ func (e *Entry) Read(bar *progress.Bar, wanted func(*dump.Area) bool, visit func
 		return visitErr
 	})
 	if visitErr != nil {
-		return &Halted{Err: visitErr}
+		return &VisitorError{Err: visitErr}
 	}
 	if err == nil && (wanted == nil || !slices.ContainsFunc(e.Header.Areas, func(a dump.Area) bool { return !wanted(&a) })) {
 		e.checked = true
 	}
 	if damage, ok := errors.AsType[*dump.Damage](err); ok && damage.Area != "" {
-		e.Spoil(damage.Area)
+		e.MarkDamaged(damage.Area)
 	} else if IsDamage(err) {
 		e.Err = e.name(err)
 	}
@@ -166,12 +166,12 @@ func (e *Entry) Read(bar *progress.Bar, wanted func(*dump.Area) bool, visit func
 // Checked reports whether a Read has checked every byte.
 func (e *Entry) Checked() bool { return e.checked }
 
-// Halted wraps an error of the visitor's own, such as a failed write, which is no fault of the dump.
-type Halted struct{ Err error }
+// VisitorError wraps an error of the visitor's own, such as a failed write, which is no fault of the dump.
+type VisitorError struct{ Err error }
 
-func (h *Halted) Error() string { return h.Err.Error() }
+func (h *VisitorError) Error() string { return h.Err.Error() }
 
-func (h *Halted) Unwrap() error { return h.Err }
+func (h *VisitorError) Unwrap() error { return h.Err }
 
 func (e *Entry) read(bar *progress.Bar, wanted func(*dump.Area) bool, visit func(dump.Extent) error) error {
 	if r := e.pipe; r != nil {

@@ -11,28 +11,34 @@ import (
 // Newest stands for a point past every serial.
 const Newest uint64 = math.MaxUint64
 
-// Life is one spell of a name as an area. A name that was removed and added again has several, with nothing in common.
-type Life struct {
+// AreaSpan is the range of serials from an area's addition to its removal.
+// A name that was removed and added again has several, with nothing in common.
+type AreaSpan struct {
 	Name string
 	// First and Last bound the serial at which it was added, and Last its transactions too. Last is Newest if it is still an area.
 	First, Last uint64
 }
 
-// LifeAt returns the spell of a name that had begun by a serial, as far as a control file can tell.
-// That is the one that the name was in then, or else the last one to have ended.
-func LifeAt(c *control.Control, name string, serial uint64) (Life, bool) {
+// SpanAt returns the span that a name was in at a serial or, failing that, the last one to have ended by then.
+func SpanAt(c *control.Control, name string, serial uint64) (AreaSpan, bool) {
 	if a := c.Area(name); a != nil && a.Added <= serial {
-		return Life{name, a.Added, Newest}, true
+		return AreaSpan{name, a.Added, Newest}, true
 	}
-	var life Life
+	var span AreaSpan
 	var first uint64
 	for _, r := range c.Removed {
 		if r.Name == name && first <= serial {
-			life, first = Life{name, first, r.Serial}, r.Serial+1
+			span, first = AreaSpan{name, first, r.Serial}, r.Serial+1
 		}
 	}
-	return life, life.Name != ""
+	return span, span.Name != ""
 }
+
+// Life is the earlier name of AreaSpan.
+type Life = AreaSpan
+
+// The earlier names of SpanAt and SpanOf.
+var LifeAt, LifeOf = SpanAt, SpanOf
 
 // Chain is the dumps that give an area: one that holds it whole, then each that builds on the one before.
 type Chain []*Entry
@@ -42,10 +48,10 @@ func (c Chain) Tip() *Entry { return c[len(c)-1] }
 
 // Chain returns the newest chain that gives an area as it was at or before a serial, or nil.
 // Its tip is from after that serial only if the area had not changed in between.
-func (c Catalogue) Chain(life Life, until uint64) Chain {
+func (c Catalogue) Chain(span AreaSpan, until uint64) Chain {
 	for _, e := range slices.Backward(c) {
-		if life.holds(e.Area(life.Name), until) {
-			if chain := c.ChainOf(e, life.Name); chain != nil {
+		if span.holds(e.Area(span.Name), until) {
+			if chain := c.ChainOf(e, span.Name); chain != nil {
 				return chain
 			}
 		}
@@ -53,15 +59,15 @@ func (c Catalogue) Chain(life Life, until uint64) Chain {
 	return nil
 }
 
-func (l Life) holds(a *dump.Area, until uint64) bool {
-	return a != nil && l.First <= a.Added && a.Added <= l.Last && a.Serial <= until
+func (s AreaSpan) holds(a *dump.Area, until uint64) bool {
+	return a != nil && s.First <= a.Added && a.Added <= s.Last && a.Serial <= until
 }
 
 // Orphans returns the dumps that Chain passes over only because what they build on is missing or damaged.
-func (c Catalogue) Orphans(life Life, until uint64) (orphans []*Entry) {
+func (c Catalogue) Orphans(span AreaSpan, until uint64) (orphans []*Entry) {
 	for _, e := range slices.Backward(c) {
-		if life.holds(e.Area(life.Name), until) {
-			if c.ChainOf(e, life.Name) != nil {
+		if span.holds(e.Area(span.Name), until) {
+			if c.ChainOf(e, span.Name) != nil {
 				break
 			}
 			orphans = append(orphans, e)

@@ -70,9 +70,9 @@ func Holds(e *Entry, a *control.Area) bool {
 	return dumped != nil && dumped.Added == a.Added
 }
 
-// LifeOf returns the spell that an area is in now.
-func LifeOf(a *control.Area) Life {
-	return Life{Name: a.Name, First: a.Added, Last: Newest}
+// SpanOf returns the span that an area is in now.
+func SpanOf(a *control.Area) AreaSpan {
+	return AreaSpan{Name: a.Name, First: a.Added, Last: Newest}
 }
 
 func (h History) timeOf(serial uint64) time.Time {

@@ -16,7 +16,7 @@ import (
 
 // Job is one area to make from dumps.
 type Job struct {
-	catalogue.Life
+	catalogue.AreaSpan
 	// Target starts empty, and keeps a hole wherever the dumps have none of its bytes. If it is nil, the area is only proved.
 	Target overlay.Target
 	// Chain is the dumps that it was made from, or nil if none could give it.
@@ -61,10 +61,10 @@ func (p Plan) Run(jobs []*Job) error {
 		if err == nil {
 			err = lay(e, group, bar)
 		}
-		_, halted := errors.AsType[*catalogue.Halted](err)
+		_, ownFault := errors.AsType[*catalogue.VisitorError](err)
 		if err == nil {
 			continue
-		} else if halted || !p.Fallback || !catalogue.IsDamage(err) {
+		} else if ownFault || !p.Fallback || !catalogue.IsDamage(err) {
 			return err
 		}
 		bar.Done()
@@ -76,7 +76,7 @@ func (p Plan) Run(jobs []*Job) error {
 }
 
 func (p Plan) start(j *Job) {
-	j.Chain = p.Dumps.Chain(j.Life, p.Until)
+	j.Chain = p.Dumps.Chain(j.AreaSpan, p.Until)
 	j.left, j.covered, j.sum = j.Chain, dump.Units{}, 0
 	if j.Chain != nil {
 		j.limit = j.Area().Size
@@ -176,14 +176,14 @@ func (j *Job) finish() error {
 	area, tip := j.Area(), j.Chain.Tip()
 	j.covered = nil
 	if j.sum != area.Sum {
-		tip.Spoil(j.Name)
+		tip.MarkDamaged(j.Name)
 		return fault.Damagedf("%s: %s does not match its checksum when laid over the dumps before it", tip.Path, j.Name)
 	}
 	if j.Target == nil {
 		return nil
 	}
 	if err := j.Target.Truncate(area.Size); err != nil {
-		return &catalogue.Halted{Err: err}
+		return &catalogue.VisitorError{Err: err}
 	}
 	return nil
 }

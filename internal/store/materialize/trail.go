@@ -31,19 +31,19 @@ func Area(report *say.Reporter, src store.Source, name string, until uint64, dst
 	if err != nil {
 		return record.State{}, err
 	}
-	life, found := catalogue.LifeAt(c, name, until)
+	span, found := catalogue.SpanAt(c, name, until)
 	if !found {
 		return record.State{}, fmt.Errorf("%s was not an area at serial %d", name, until)
 	}
-	until = min(until, life.Last)
-	if life.Last == catalogue.Newest {
+	until = min(until, span.Last)
+	if span.Last == catalogue.Newest {
 		until = min(until, c.Area(name).Serial)
 	}
 	dumps, err := catalogue.List(src)
 	if err != nil {
 		return record.State{}, err
 	}
-	job := &Job{Life: life, Target: dst}
+	job := &Job{AreaSpan: span, Target: dst}
 	if err := (Plan{Say: report, Dumps: dumps, Until: until, Fallback: true, Label: "rebuilding " + name}).Run([]*Job{job}); err != nil {
 		return record.State{}, err
 	}
@@ -52,7 +52,7 @@ func Area(report *say.Reporter, src store.Source, name string, until uint64, dst
 	if job.Chain != nil {
 		since, state = job.Chain.Tip().Header.Serial, job.Area().State
 	} else {
-		added, err := FromAdd(src, life, until, dst)
+		added, err := FromAdd(src, span, until, dst)
 		if err != nil {
 			return state, errors.Join(job.Damage, err)
 		}
@@ -76,12 +76,12 @@ type Added struct {
 }
 
 // FromAdd makes dst, which is empty, hold an area as it was when it was added, if the trail has that by a serial.
-func FromAdd(src store.Source, life catalogue.Life, until uint64, dst File) (Added, error) {
-	none := fmt.Errorf("%s is in %w from serial %d or before", life.Name, ErrNoDump, until)
+func FromAdd(src store.Source, span catalogue.AreaSpan, until uint64, dst File) (Added, error) {
+	none := fmt.Errorf("%s is in %w from serial %d or before", span.Name, ErrNoDump, until)
 	if until == catalogue.Newest {
-		none = fmt.Errorf("%s is in %w", life.Name, ErrNoDump)
+		none = fmt.Errorf("%s is in %w", span.Name, ErrNoDump)
 	}
-	if life.Last == catalogue.Newest && life.First == 0 { // named at init
+	if span.Last == catalogue.Newest && span.First == 0 { // named at init
 		return Added{}, none
 	}
 	t, err := src.Trail()
@@ -89,11 +89,11 @@ func FromAdd(src store.Source, life catalogue.Life, until uint64, dst File) (Add
 		return Added{}, err
 	}
 	var first Added
-	since := max(life.First, 1) - 1
+	since := max(span.First, 1) - 1
 	if start, err := t.Start(); err == nil { // of a removed area, First is only a bound, and may lie in what was pruned
 		since = max(since, start.PrevSerial)
 	}
-	err = eachOfArea(t, life.Name, since, min(until, life.Last), func(begin *record.Record) error {
+	err = PagesOf(t, span.Name, since, min(until, span.Last), func(begin *record.Record) error {
 		if begin.Op == record.Add {
 			first = Added{Serial: begin.Serial, Kind: begin.Kind}
 		}
@@ -104,18 +104,19 @@ func FromAdd(src store.Source, life catalogue.Life, until uint64, dst File) (Add
 	} else if err != nil {
 		return first, err
 	}
-	first.State, err = forward(t, life.Name, first.Serial-1, first.Serial, dst, record.State{})
+	first.State, err = forward(t, span.Name, first.Serial-1, first.Serial, dst, record.State{})
 	return first, err
 }
 
-// eachOfArea visits the begin, page and commit records of one area, after since and up to until. A record is valid during the call.
-func eachOfArea(t *trail.Trail, area string, since, until uint64, visit func(*record.Record) error) error {
+// Pages visits the begin, page and commit records of the transactions after since, up to until,
+// whose area and serial are wanted. A record is valid during the call.
+func Pages(t *trail.Trail, since, until uint64, wanted func(area string, serial uint64) bool, visit func(*record.Record) error) error {
 	var rec record.Record
 	ours := false
 	return t.Read(since, until, func(raw record.Raw) error {
 		kind := raw.Type()
 		if kind == record.TypeBegin {
-			ours = string(raw.Text("area")) == area
+			ours = wanted(string(raw.Text("area")), raw.Serial())
 		}
 		if !ours || kind != record.TypeBegin && kind != record.TypePage && kind != record.TypeCommit {
 			return nil
@@ -127,12 +128,17 @@ func eachOfArea(t *trail.Trail, area string, since, until uint64, visit func(*re
 	})
 }
 
+// PagesOf is Pages for one area.
+func PagesOf(t *trail.Trail, name string, since, until uint64, visit func(*record.Record) error) error {
+	return Pages(t, since, until, func(area string, _ uint64) bool { return area == name }, visit)
+}
+
 // forward plays an area's transactions on a file that is in the given state.
 func forward(t *trail.Trail, area string, since, until uint64, dst File, state record.State) (record.State, error) {
 	m := overlay.New(dst, state.Size, filepath.Dir(dst.Name()))
 	defer m.Reset(0)
 	player := overlay.NewPlayer(m, state)
-	err := eachOfArea(t, area, since, until, func(rec *record.Record) error {
+	err := PagesOf(t, area, since, until, func(rec *record.Record) error {
 		err := player.Play(rec, false)
 		// Writing now costs less than letting the image spill and writing twice.
 		if err == nil && rec.Type == record.TypeCommit && !m.Rewritten() && m.Dirty() > overlay.MemoryLimit*3/4 {
