@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/change"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/sqltext"
 	"afterlook/internal/stream/render"
@@ -13,16 +14,20 @@ import (
 
 // checkRecord refuses a record for a SQLite area that does not say enough to be made, or to be undone.
 func checkRecord(rec *record.Record, written, undo bool) error {
-	lack, what := "", "a schema record"
-	if rec.Type == record.TypeRow {
-		lack, what = rowLack(rec, written, written && undo), "the row "+rec.Table+" "+render.Row(rec.Key)
-	} else {
-		lack = schemaLack(rec, undo)
+	if rec.Type == record.TypeSchema {
+		if lack := schemaLack(rec, undo); lack != "" {
+			return fault.Damagedf("%s: a schema record needs %s; nothing changed", rec.Area, lack)
+		}
+		return nil
+	}
+	lack := change.Lack(rec, written && undo)
+	if rec.Table == "" && written { // SQLite allows a table with no name
+		lack = `a "table"`
 	}
 	if lack == "" {
 		return nil
 	}
-	return fault.Damagedf("%s: %s needs %s; nothing changed", rec.Area, what, lack)
+	return fault.Damagedf("%s: the row %s %s needs %s; nothing changed", rec.Area, rec.Table, render.Row(rec.Key), lack)
 }
 
 // checkMisspeltBefore keeps a change from going unchecked because readers skip the fields that they do not know.
@@ -49,22 +54,6 @@ func checkUnrounded(rec *record.Record) error {
 	return nil
 }
 
-func rowLack(rec *record.Record, written, undo bool) string {
-	switch {
-	case rec.Table == "" && written: // SQLite allows a table with no name
-		return `a "table"`
-	case rec.Op != record.Insert && rec.Op != record.Update && rec.Op != record.Delete:
-		return `an "op" of insert, update or delete`
-	case rec.Op != record.Delete && rec.After == nil && len(rec.Omitted) == 0:
-		return `an "after" image`
-	case undo && rec.Op == record.Delete && rec.Before == nil:
-		return `a "before" image, to be undone`
-	case undo && rec.Op == record.Update && slices.ContainsFunc(rec.After, lacking(rec.Before)):
-		return `a "before" value for each column that it sets, to be undone`
-	}
-	return ""
-}
-
 func schemaLack(rec *record.Record, undo bool) string {
 	statement := rec.AfterSQL != "" && (sqltext.Verb(rec.AfterSQL) != "create" || rec.Name == "")
 	switch {
@@ -78,19 +67,12 @@ func schemaLack(rec *record.Record, undo bool) string {
 	return ""
 }
 
-func lacking(image record.Row) func(record.Column) bool {
-	return func(c record.Column) bool {
-		_, found := image.Get(c.Name)
-		return !found
-	}
-}
-
 // complete fills in what a hand-written record may leave out.
 func complete(rec *record.Record, undo bool) {
 	if rec.Type == record.TypeSchema && rec.Op == "" {
 		rec.Op = record.Op(sqltext.Verb(rec.AfterSQL))
 	}
 	if undo && rec.Op == record.Update { // a column that was only checked is not to be set
-		rec.Before = slices.DeleteFunc(slices.Clone(rec.Before), lacking(rec.After))
+		rec.Before = slices.DeleteFunc(slices.Clone(rec.Before), change.NotIn(rec.After))
 	}
 }

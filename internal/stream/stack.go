@@ -1,8 +1,7 @@
 package stream
 
 import (
-	"encoding/binary"
-	"slices"
+	"io"
 	"time"
 
 	"afterlook/formats/record"
@@ -10,92 +9,18 @@ import (
 	"afterlook/internal/stream/render"
 )
 
-// Stack holds records in scratch space, so that they can be passed on in
-// another order. Its unit is a transaction, or a record that stands between two.
-type Stack struct {
-	records scratch.Spool
-	index   scratch.Spool // for each whole unit: where it ends, and its serial plus one if it is a transaction
-	open    bool
-	serial  uint64
-	buf     []byte
-}
-
-const entrySize = 16
+// Stack holds records in scratch space, to pass them on with the last transaction first.
+type Stack struct{ units scratch.Units }
 
 // Push adds a record.
-func (s *Stack) Push(raw record.Raw) error {
-	if _, err := s.records.Write(raw); err != nil {
-		return err
-	}
-	var entry [entrySize]byte
-	switch t := raw.Type(); {
-	case t == record.TypeBegin:
-		s.open, s.serial = true, raw.Serial()
-		return nil
-	case t == record.TypeCommit:
-		s.open = false
-		binary.LittleEndian.PutUint64(entry[8:], s.serial+1)
-	case s.open:
-		return nil
-	}
-	binary.LittleEndian.PutUint64(entry[:], uint64(s.records.Size()))
-	_, err := s.index.Write(entry[:])
-	return err
-}
+func (s *Stack) Push(raw record.Raw) error { return s.units.Add(0, raw) }
 
-func (s *Stack) len() int64 { return s.index.Size() / entrySize }
+// Drain passes on the whole transactions, and the records between them, and empties the stack.
+func (s *Stack) Drain(sink render.Sink) error { return s.drain(sink, 0, s.units.Len(), true) }
 
-type unit struct {
-	from, to    int64
-	transaction bool
-	serial      uint64
-}
-
-func (s *Stack) unit(i int64) (unit, error) {
-	var pair [2 * entrySize]byte
-	entries, at := pair[:], (i-1)*entrySize
-	if i == 0 {
-		entries, at = pair[entrySize:], 0
-	}
-	_, err := s.index.ReadAt(entries, at)
-	le := binary.LittleEndian
-	tag := le.Uint64(pair[entrySize+8:])
-	return unit{int64(le.Uint64(pair[:])), int64(le.Uint64(pair[entrySize:])), tag != 0, tag - 1}, err
-}
-
-// Drain passes on the whole units, last first, and empties the stack.
-func (s *Stack) Drain(sink render.Sink) error { return s.drain(sink, 0, s.len(), true) }
-
-func (s *Stack) drain(sink render.Sink, from, to int64, backward bool) error {
-	defer s.records.Reset()
-	defer s.index.Reset()
-	for i := from; i < to; i++ {
-		at := i
-		if backward {
-			at = to - 1 - (i - from)
-		}
-		u, err := s.unit(at)
-		if err == nil {
-			err = s.pass(sink, u)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (s *Stack) pass(sink render.Sink, u unit) error {
-	const readAtOnce = 1 << 20
-	size := u.to - u.from
-	if size > readAtOnce {
-		return s.records.Scan(u.from, u.to, sink.WriteRaw)
-	}
-	s.buf = slices.Grow(s.buf[:0], int(size))[:size]
-	if _, err := s.records.ReadAt(s.buf, u.from); err != nil {
-		return err
-	}
-	return render.WriteAll(sink, s.buf)
+func (s *Stack) drain(sink render.Sink, first, end int64, backward bool) error {
+	defer s.units.Reset()
+	return s.units.Records(first, end, backward, sink.WriteRaw)
 }
 
 // Rearrange is the stage that keeps only the last transactions of a stream,
@@ -134,7 +59,7 @@ func (r *rearranger) Break() error {
 }
 
 func (r *rearranger) release() (render.Sink, error) {
-	h, units := r.header, r.len()
+	h, units := r.header, r.units.Len()
 	kept, err := r.countNewest(&h)
 	if err != nil {
 		return nil, err
@@ -151,25 +76,26 @@ func (r *rearranger) release() (render.Sink, error) {
 }
 
 // countNewest returns how many units to keep, and narrows the header to them.
-func (r *rearranger) countNewest(h *record.Header) (int64, error) {
+func (r *rearranger) countNewest(h *record.Header) (kept int64, err error) {
 	if r.last == 0 {
-		return r.len(), nil
+		return r.units.Len(), nil
 	}
 	h.Bounded = true
-	for n, wanted := int64(0), r.last; n < r.len(); n++ {
-		at := r.len() - 1 - n
-		if h.Reverse {
-			at = n
+	var transactions uint64
+	count := func(_ uint64, first record.Raw) error {
+		if first.Type() == record.TypeBegin {
+			transactions++
 		}
-		u, err := r.unit(at)
-		if err != nil {
-			return 0, err
-		} else if u.transaction && wanted == 0 {
-			h.Since = u.serial
-			return n, nil
-		} else if u.transaction {
-			wanted--
+		if transactions > r.last {
+			h.Since = first.Serial()
+			return io.EOF
 		}
+		kept++
+		return nil
 	}
-	return r.len(), nil
+	err = r.units.Each(0, r.units.Len(), !h.Reverse, func(u scratch.Unit) error { return u.First(count) })
+	if transactions > r.last {
+		return kept, nil
+	}
+	return kept, err
 }

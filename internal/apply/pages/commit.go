@@ -25,8 +25,8 @@ type batch struct {
 	promised bool // the position file may depend on the log
 }
 
-// enlist brings an area into the batch, starting one if need be.
-func (s *session) enlist(a *area) error {
+// addToBatch brings an area into the batch, starting one if need be.
+func (s *session) addToBatch(a *area) error {
 	if a.edits != nil {
 		return nil
 	}
@@ -71,7 +71,7 @@ func (s *session) discard() {
 func (s *session) commit() error {
 	b := s.batch
 	if b == nil {
-		if s.DryRun || !s.promise() {
+		if s.DryRun || !s.markPending() {
 			return nil
 		}
 		return s.position.Save(s.Dir)
@@ -87,10 +87,10 @@ func (s *session) commit() error {
 		return err
 	}
 	b.promised = true
-	s.promise()
+	s.markPending()
 	err := s.position.Save(s.Dir)
 	if err == nil {
-		err = fulfil(s.position, s.Dir, b.areas)
+		err = writePending(s.position, s.Dir, b.areas)
 	}
 	if err != nil {
 		return fmt.Errorf("%w\n%s may be between two serials: do not use it until the same command has run again", err, s.Dir)
@@ -112,7 +112,7 @@ func (s *session) prove(areas []*area) error {
 		}
 	}
 	for _, a := range areas {
-		if err := errors.Join(a.checkUntouched(), a.settleImage()); err != nil {
+		if err := errors.Join(a.checkUntouched(), a.imageToEdits()); err != nil {
 			return err
 		}
 		change, err := a.edits.SumChange(a.base)
@@ -128,7 +128,7 @@ func (s *session) prove(areas []*area) error {
 }
 
 // promise puts in the position, in memory, where each area is going. It reports whether any moves.
-func (s *session) promise() (moved bool) {
+func (s *session) markPending() (moved bool) {
 	for _, a := range s.sorted() {
 		serial := max(a.Serial, s.at)
 		if s.Undo {
@@ -149,8 +149,8 @@ func (s *session) promise() (moved bool) {
 	return moved
 }
 
-// fulfil does to the files what the position file promises, and then says so there.
-func fulfil(f *position.File, dir string, areas []*area) error {
+// writePending does to the files what the position file promises, and then says so there.
+func writePending(f *position.File, dir string, areas []*area) error {
 	for _, a := range areas {
 		var err error
 		if a.Pending == position.Remove {

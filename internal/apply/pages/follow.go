@@ -43,10 +43,10 @@ func (s *session) follow(r *record.Reader) error {
 
 // read plays a transaction only once all of it is here, so that a stall inside one holds back none before it.
 func (b *standby) read(r *record.Reader) error {
-	saved := scratch.NewTape(b.session.Dir)
+	saved := scratch.NewUnits(b.session.Dir)
 	defer saved.Reset()
 	return each(r, func(raw record.Raw) error {
-		if err := saved.Append(0, raw); err != nil || raw.Type() != record.TypeCommit {
+		if err := saved.Add(0, raw); err != nil || raw.Type() != record.TypeCommit {
 			return err
 		}
 		defer saved.Reset()
@@ -55,7 +55,7 @@ func (b *standby) read(r *record.Reader) error {
 		if b.stopped {
 			return io.ErrClosedPipe
 		}
-		err := eachOn(saved, 0, saved.End(), b.session.play)
+		err := saved.Records(0, saved.Len(), false, b.session.play)
 		b.stopped = err != nil
 		return err
 	})

@@ -71,7 +71,7 @@ func (s *session) playBegin(begin *record.Record) (err error) {
 	if err := a.checkSkipped(begin.Serial); err != nil {
 		return err
 	}
-	if err := s.enlist(a); err != nil {
+	if err := s.addToBatch(a); err != nil {
 		return err
 	}
 	if !s.Undo && begin.Op != record.Add && a.reached != *begin.Old {
@@ -179,8 +179,8 @@ func (a *area) playPage(page *record.Record, undo bool) error {
 	return nil
 }
 
-// settleImage turns what was played on the image into edits.
-func (a *area) settleImage() error {
+// imageToEdits turns what was played on the image into edits.
+func (a *area) imageToEdits() error {
 	if a.image == nil {
 		return nil
 	}

@@ -7,11 +7,13 @@
 package pages
 
 import (
+	"io"
 	"time"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
@@ -86,4 +88,29 @@ func checkUsage(h *record.Header, o Options) error {
 		return fault.Usagef("a stream that follows the trail has no end to undo from; leave out auditcat --follow")
 	}
 	return nil
+}
+
+func each(r *record.Reader, visit func(record.Raw) error) error {
+	for {
+		raw, err := r.Next()
+		if err == io.EOF { //nolint:errorlint // a wrapped one is a failed transfer
+			return nil
+		}
+		if err == nil {
+			err = visit(raw)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// newestFirst reads a whole stream, then visits its transactions from last to first.
+func newestFirst(r *record.Reader, scratchDir string, visit func(record.Raw) error) error {
+	saved := scratch.NewUnits(scratchDir)
+	defer saved.Reset()
+	if err := each(r, func(raw record.Raw) error { return saved.Add(0, raw) }); err != nil {
+		return err
+	}
+	return saved.Records(0, saved.Len(), true, visit)
 }

@@ -81,7 +81,7 @@ func resume(report *say.Reporter, f *position.File, dir string, areas []*area) e
 	if err := disk.SyncDir(dir); err != nil {
 		return err
 	}
-	if err := fulfil(f, dir, areas); err != nil {
+	if err := writePending(f, dir, areas); err != nil {
 		return err
 	}
 	report.Info("finished the interrupted work in %s, up to serial %d", dir, areas[0].Serial)

@@ -99,7 +99,7 @@ func (s *session) checkRange() error {
 	if s.Undo {
 		return nil
 	}
-	return s.checkHole(0, s.header.Since)
+	return s.checkGap(0, s.header.Since)
 }
 
 // to is the flag that names the copy in advice.
@@ -110,8 +110,8 @@ func (o Options) to() string {
 	return " --to " + say.Word(o.Dir)
 }
 
-// checkHole refuses a stream that lacks the serials after from, up to last, if an area needs them.
-func (s *session) checkHole(from, last uint64) error {
+// checkGap refuses a stream that lacks the serials after from, up to last, if an area needs them.
+func (s *session) checkGap(from, last uint64) error {
 	if from >= last {
 		return nil
 	}
@@ -137,7 +137,7 @@ func (s *session) advance(serial uint64) error {
 		return fault.Damagedf("serial %d is out of order in the stream; produce the stream again", serial)
 	}
 	if s.header.Areas == nil {
-		if err := s.checkHole(from, last); err != nil {
+		if err := s.checkGap(from, last); err != nil {
 			return err
 		}
 	}
@@ -154,11 +154,11 @@ func (s *session) end(end *record.Record) error {
 	var err error
 	switch whole := s.header.Areas == nil; {
 	case s.Undo && whole:
-		err = s.checkHole(s.header.Since, s.at)
+		err = s.checkGap(s.header.Since, s.at)
 	case s.Undo && (last > s.header.Since || !s.header.Reverse):
-		err = s.checkHole(last, math.MaxUint64)
+		err = s.checkGap(last, math.MaxUint64)
 	case whole:
-		err = s.checkHole(s.at, last)
+		err = s.checkGap(s.at, last)
 	}
 	if err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"encoding/hex"
 	"io"
+	"maps"
 	"slices"
 	"strings"
 
@@ -19,11 +20,10 @@ import (
 )
 
 const (
-	// A record's tag on the tape is its transaction's number, and below that its area's, or 0 if it is for all.
-	areaBits = 20
-	areaMask = 1<<areaBits - 1
-	// maxStretches bounds an area's index. Past it, a stretch also spans other areas' transactions.
-	maxStretches = 1024
+	// A record's tag is the number of its area, from 1, or 0 for a commit or a begin that names none.
+	maxAreas = 1 << 20
+	// maxRanges bounds an area's index. Past it, a range also spans other areas' transactions.
+	maxRanges = 1024
 )
 
 // Script is a stream that has been read through its end.
@@ -43,10 +43,9 @@ type Script struct {
 	SeveralUsers bool
 
 	areas    map[string]*Area
-	tape     scratch.Tape
+	units    scratch.Units
 	digest   *xxh3.Hasher
-	number   uint64 // of the open transaction, from 1
-	start    int64
+	number   int64 // of the open transaction, from 1
 	begin    record.Record
 	page     record.Record
 	touched  []*Area
@@ -63,8 +62,8 @@ type Area struct {
 
 	script    *Script
 	index     uint64
-	stretches [][2]int64
-	touchedIn uint64
+	ranges    [][2]int64 // of transactions, by their place in the script
+	touchedIn int64
 }
 
 // New starts a script. The header is nil for a stream without one.
@@ -104,24 +103,19 @@ func (s *Script) Read(r *record.Reader) error {
 
 // Close frees the scratch space.
 func (s *Script) Close() {
-	s.tape.Reset()
-	s.tape = scratch.Tape{}
+	s.units.Reset()
+	s.units = scratch.Units{} // and its buffers
 }
 
 // Digest tells this stream's changes from any other's.
 func (s *Script) Digest() string { return hex.EncodeToString(s.digest.Sum(nil)) }
 
 // Transactions is how many there are.
-func (s *Script) Transactions() int64 { return int64(s.number) }
+func (s *Script) Transactions() int64 { return s.number }
 
 // Areas lists the areas that the script touches, by name.
 func (s *Script) Areas() []*Area {
-	list := make([]*Area, 0, len(s.areas))
-	for _, a := range s.areas {
-		list = append(list, a)
-	}
-	slices.SortFunc(list, func(a, b *Area) int { return strings.Compare(a.Name, b.Name) })
-	return list
+	return slices.SortedFunc(maps.Values(s.areas), func(a, b *Area) int { return strings.Compare(a.Name, b.Name) })
 }
 
 // Area returns the part about one area, or nil.
@@ -165,7 +159,7 @@ func (s *Script) changesHeader(raw record.Raw) bool {
 
 func (s *Script) append(area uint64, raw record.Raw) error {
 	_, _ = s.digest.Write(raw) // a hash does not fail
-	return s.tape.Append(s.number<<areaBits|area, raw)
+	return s.units.Add(area, raw)
 }
 
 func (s *Script) addBegin(raw record.Raw) error {
@@ -178,7 +172,7 @@ func (s *Script) addBegin(raw record.Raw) error {
 	} else {
 		s.up, s.down = s.up || b.Serial >= s.previous, s.down || b.Serial <= s.previous
 	}
-	s.previous, s.start, s.touched = b.Serial, s.tape.End(), s.touched[:0]
+	s.previous, s.touched = b.Serial, s.touched[:0]
 	s.Written = s.Written || s.Header.Source == "" && (b.Serial == 0 || b.Kind == "")
 	l := &s.Label
 	s.SeveralUsers = s.SeveralUsers || l.User != "" && b.User != "" && l.User != b.User
@@ -199,8 +193,8 @@ func (s *Script) touch(name []byte) (*Area, error) {
 		if err := control.CheckName(string(name)); err != nil {
 			return nil, err
 		}
-		if len(s.areas) == areaMask {
-			return nil, fault.Damagedf("the stream names more than %d areas; apply it in parts, with auditfilter --area", areaMask)
+		if len(s.areas) == maxAreas {
+			return nil, fault.Damagedf("the stream names more than %d areas; apply it in parts, with auditfilter --area", maxAreas)
 		}
 		a = &Area{Name: string(name), script: s, index: uint64(len(s.areas)) + 1}
 		s.areas[a.Name] = a
@@ -219,10 +213,10 @@ func (s *Script) addCommit(raw record.Raw) error {
 		return err
 	}
 	for _, a := range s.touched {
-		if n := len(a.stretches); n > 0 && (a.stretches[n-1][1] == s.start || n == maxStretches) {
-			a.stretches[n-1][1] = s.tape.End()
+		if n := len(a.ranges); n > 0 && (a.ranges[n-1][1] == s.number-1 || n == maxRanges) {
+			a.ranges[n-1][1] = s.number
 		} else {
-			a.stretches = append(a.stretches, [2]int64{s.start, s.tape.End()})
+			a.ranges = append(a.ranges, [2]int64{s.number - 1, s.number})
 		}
 	}
 	return nil

@@ -10,11 +10,11 @@ import (
 	"afterlook/internal/base/say"
 )
 
-// Enough alternation to pass maxStretches, with every third transaction over both areas.
+// Enough alternation to pass maxRanges, with every third transaction over both areas.
 func TestEachAreaGetsItsOwnRecordsInEitherOrder(t *testing.T) {
 	var text strings.Builder
 	want := map[string][]string{}
-	for n := range 4 * maxStretches {
+	for n := range 4 * maxRanges {
 		text.WriteString(`{"type":"begin"}`)
 		for i, area := range [][]string{{"a"}, {"b"}, {"a", "b", "a"}}[n%3] {
 			table := fmt.Sprint(n, ".", i)

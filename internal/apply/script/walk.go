@@ -13,60 +13,52 @@ type Transaction struct {
 	// HasRows and HasSchema say whether it holds records of those types.
 	HasRows, HasSchema bool
 
-	area       *Area
-	start, end int64
-	rec        record.Record
+	area *Area
+	unit scratch.Unit
+	rec  record.Record
 }
 
 // Each visits the area's transactions in the stream's order, or backward.
 func (a *Area) Each(backward bool, visit func(*Transaction) error) error {
-	stretches := slices.All(a.stretches)
+	ranges := slices.All(a.ranges)
 	if backward {
-		stretches = slices.Backward(a.stretches)
+		ranges = slices.Backward(a.ranges)
 	}
-	for _, stretch := range stretches {
-		if err := a.eachIn(stretch[0], stretch[1], backward, visit); err != nil {
+	t := &Transaction{area: a}
+	for _, r := range ranges {
+		err := a.script.units.Each(r[0], r[1], backward, func(u scratch.Unit) error {
+			if concerned, err := t.load(u); !concerned || err != nil {
+				return err
+			}
+			return visit(t)
+		})
+		if err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (a *Area) eachIn(from, to int64, backward bool, visit func(*Transaction) error) error {
-	t, at, direction, closer := &Transaction{area: a}, from, int64(1), record.TypeCommit
-	if backward {
-		at, direction, closer = to, -1, record.TypeBegin
-	}
-	opened, concerned := at, false
-	var begin record.Raw
-	return a.script.tape.Scan(from, to, backward, func(tag uint64, raw record.Raw) error {
-		at += direction * scratch.TapeSize(raw)
+// load reads what a transaction holds, and reports whether any of that is about the area.
+func (t *Transaction) load(u scratch.Unit) (concerned bool, err error) {
+	t.unit, t.HasRows, t.HasSchema = u, false, false
+	err = u.Scan(false, func(tag uint64, raw record.Raw) error {
 		kind := raw.Type()
-		if kind == record.TypeBegin {
-			begin = append(begin[:0], raw...)
-		}
-		if tag&areaMask == a.index {
+		if tag == t.area.index {
 			concerned, t.HasRows, t.HasSchema = true, t.HasRows || kind == record.TypeRow, t.HasSchema || kind == record.TypeSchema
 		}
-		if kind != closer {
-			return nil
+		if kind == record.TypeBegin {
+			return raw.Clone().Decode(&t.Begin)
 		}
-		var err error
-		t.start, t.end = min(opened, at), max(opened, at)
-		if concerned {
-			if err = begin.Decode(&t.Begin); err == nil {
-				err = visit(t)
-			}
-		}
-		opened, concerned, t.HasRows, t.HasSchema = at, false, false, false
-		return err
+		return nil
 	})
+	return concerned, err
 }
 
 // EachRaw visits the transaction's records, with its begin and commit.
 func (t *Transaction) EachRaw(backward bool, visit func(record.Raw) error) error {
-	return t.area.script.tape.Scan(t.start, t.end, backward, func(tag uint64, raw record.Raw) error {
-		if area := tag & areaMask; area != 0 && area != t.area.index && raw.Type() != record.TypeBegin {
+	return t.unit.Scan(backward, func(tag uint64, raw record.Raw) error {
+		if tag != 0 && tag != t.area.index && raw.Type() != record.TypeBegin {
 			return nil
 		}
 		return visit(raw)

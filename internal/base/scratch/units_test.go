@@ -1,7 +1,6 @@
-package pages
+package scratch
 
 import (
-	"bytes"
 	"errors"
 	"slices"
 	"strings"
@@ -11,8 +10,9 @@ import (
 )
 
 // The transactions range from empty to larger than the tape's window, and together spill to disk.
-func TestNewestFirstKeepsEachTransactionInOrder(t *testing.T) {
-	var stream bytes.Buffer
+func TestUnitsReversedKeepEachTransactionInOrder(t *testing.T) {
+	units := NewUnits(t.TempDir())
+	defer units.Reset()
 	var want []record.Raw
 	var enc record.Encoder
 	for i, rows := range []int{0, 1, 300, 2, 0, 90, 1} {
@@ -28,16 +28,14 @@ func TestNewestFirstKeepsEachTransactionInOrder(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			stream.Write(raw)
+			if err := units.Add(0, raw); err != nil {
+				t.Fatal(err)
+			}
 			transaction = append(transaction, raw.Clone())
 		}
 		want = append(transaction, want...)
 	}
-	r, err := record.NewReader(&stream)
-	if err != nil {
-		t.Fatal(err)
-	}
-	err = newestFirst(r, t.TempDir(), func(raw record.Raw) error {
+	err := units.Records(0, units.Len(), true, func(raw record.Raw) error {
 		if len(want) == 0 || !slices.Equal(raw, want[0]) {
 			return errors.New("a record is out of place")
 		}
