@@ -50,6 +50,8 @@ type Area struct {
 	// overwritten says that the tap saw a write that was not SQLite's, which is not logged yet.
 	overwritten bool
 	pace        pace
+	logging     Commit
+	watchers    watchers
 	buffers
 }
 

@@ -7,9 +7,7 @@ import (
 	"time"
 
 	"afterlook/formats/record"
-	"afterlook/formats/wal"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/overlay"
 	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/sqlite/tap"
@@ -41,9 +39,10 @@ func (a *Area) readWAL(dst *canvas) (err error) {
 	if err := a.checkLeftover(); err != nil {
 		return err
 	}
-	if a.tap, err = tap.Open(a.path, a.db.Path(), a.Stamp, a.log.Settings().PollInterval); err != nil {
+	if a.tap, err = tap.Open(a.path, a.db.Path(), a.Stamp, a.log.Settings().PollInterval, &a.watchers); err != nil {
 		return a.unreadable(err)
 	}
+	a.watchers.tap.Store(a.tap)
 	if !a.tap.Resumed || !dst.verify { // only an untouched shadow can be resumed from
 		file, err := a.tap.File()
 		if err == nil {
@@ -56,7 +55,12 @@ func (a *Area) readWAL(dst *canvas) (err error) {
 	if err := a.tap.Poll(); err != nil {
 		return a.unreadable(err)
 	}
-	return a.play(dst, a.tap.Pending(), func(time.Time) error { return nil })
+	for range a.tap.Backlog().Commits {
+		if _, err := a.tap.Next(dst); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (a *Area) unreadable(err error) error {
@@ -80,26 +84,6 @@ func (a *Area) checkLeftover() error {
 	return nil
 }
 
-// play writes batches of the tap's frames to dst, and calls committed after each commit.
-func (a *Area) play(dst overlay.Target, batches int, committed func(seen time.Time) error) error {
-	visit := func(f wal.Frame, seen time.Time) error {
-		size := int64(len(f.Data()))
-		if _, err := dst.WriteAt(f.Data(), int64(f.Page()-1)*size); err != nil || f.Commit() == 0 {
-			return err
-		}
-		if err := dst.Truncate(int64(f.Commit()) * size); err != nil {
-			return err
-		}
-		return committed(seen)
-	}
-	for range batches {
-		if err := a.tap.Next(visit); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // Drain logs each commit that the tap has seen. If the tap has lost track, it
 // is closed, and the next Catch compares contents.
 func (a *Area) Drain() error {
@@ -118,8 +102,8 @@ func (a *Area) Drain() error {
 }
 
 func (a *Area) logQueue() error {
-	batches := a.tap.Pending()
-	if batches == 0 {
+	commits := a.tap.Backlog().Commits
+	if commits == 0 {
 		return nil
 	}
 	if err := a.OpenShadow(); err != nil {
@@ -127,12 +111,20 @@ func (a *Area) logQueue() error {
 	}
 	defer a.drop()
 	a.Stamp = ""
-	return a.play(a.after, batches, func(seen time.Time) error {
-		if err := a.commit(seen, false, true); err != nil {
+	defer func() { a.logging = Commit{} }()
+	for range commits {
+		var err error
+		if a.logging, err = a.tap.Next(a.after); err != nil {
 			return err
 		}
-		return a.log.Breathe(a)
-	})
+		if err := a.commit(a.logging.Seen, false, true); err != nil {
+			return err
+		}
+		if err := a.log.Breathe(a); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Finish logs the tap's last commits and closes it, leaving a stamp that spares the next reader a comparison.
@@ -156,6 +148,7 @@ func (a *Area) Finish() error {
 // untap lets go of the database at once.
 func (a *Area) untap() {
 	if a.tap != nil {
+		a.watchers.tap.Store(nil)
 		a.tap.Close()
 		a.leftover, a.overwritten, a.tap = a.tap.Leftover(), a.overwritten || a.tap.Overwritten(), nil
 	}

@@ -1,154 +1,225 @@
 package tap
 
 import (
-	"errors"
-	"fmt"
-	"io"
+	"math/bits"
 	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"afterlook/formats/record"
 	"afterlook/formats/wal"
+	"afterlook/internal/base/overlay"
 	"afterlook/internal/base/scratch"
 )
 
 const (
-	batchSize = 2 * (wal.FrameHeaderSize + 65536)
-	// maxInMemory is how many batches all taps together keep in memory.
-	maxInMemory = 128
+	batchBits = 18
+	batchSize = 1 << batchBits
+	// maxInMemory is how many bytes of frames all taps together keep in memory.
+	maxInMemory = 16 << 20
+	// spillSize is when a scratch file is full, so that a queue which never empties still frees its space.
+	spillSize = 32 << 20
 )
 
 var (
-	buffers  = sync.Pool{New: func() any { return new([batchSize]byte) }}
-	inMemory atomic.Int32
+	buffers  [batchBits + 1]sync.Pool // by the power of two that is their capacity
+	inMemory atomic.Int64
 )
 
-// batch is some consecutive frames, in memory or in the queue's scratch file.
+// Commit is one transaction of a database, as it was seen.
+type Commit struct {
+	// Salt, First and Last say which frames of the WAL it wrote. They are zero without a WAL.
+	Salt        wal.Salt
+	First, Last uint32
+	PageSize    int
+	// Counter is the change counter after a commit that had no WAL.
+	Counter uint32
+	Seen    time.Time
+	// Label is for an Observer to set. It stays with the commit until that is logged.
+	Label *record.Label
+}
+
+// Observer learns of commits when they are seen, which can be long before they are logged.
+type Observer interface {
+	// Saw is given the commits that one look found, in order. It must be quick, and must not call the tap.
+	Saw(commits []Commit)
+}
+
+// batch is some consecutive frames, in memory or in a scratch file.
 type batch struct {
-	buf       *[batchSize]byte
-	offset    int64
-	size      int
-	frameSize int
-	seen      time.Time
+	frames *[]byte
+	spill  *spill
+	offset int64
+	size   int
+}
+
+// spill is a scratch file, which lives as long as it holds a batch.
+type spill struct {
+	file    *os.File
+	end     int64
+	batches int
+}
+
+func newBatch(size int) batch {
+	class := bits.Len(uint(size - 1))
+	frames, ok := buffers[class].Get().(*[]byte)
+	if !ok {
+		frames = new(make([]byte, 1<<class))
+	}
+	*frames = (*frames)[:size]
+	inMemory.Add(1 << class)
+	return batch{frames: frames, size: size}
+}
+
+func (b *batch) free() {
+	if b.frames != nil {
+		inMemory.Add(-int64(cap(*b.frames)))
+		buffers[bits.Len(uint(cap(*b.frames)-1))].Put(b.frames)
+	}
+	if s := b.spill; s != nil {
+		s.batches--
+		if s.batches == 0 {
+			_ = s.file.Close() // which frees its space
+		}
+	}
+	b.frames, b.spill = nil, nil
 }
 
 // queue lets the tap keep pace with the application while the trail's writer is slow or busy elsewhere.
+// One goroutine at a time stages frames and publishes them as commits, and one other takes the commits.
 type queue struct {
 	dir string
 
 	mu      sync.Mutex
+	staged  []batch
 	batches []batch
-	file    *os.File
-	end     int64
+	commits []Commit
+	bytes   int64
+	spill   *spill
+
+	// The taker's:
+	head batch
+	rest []byte // of head
 }
 
-// add queues the frames after from, up to the index's last: all of them, or none.
-func (q *queue) add(log io.ReaderAt, x wal.Index, from uint32) error {
-	q.mu.Lock()
-	if len(q.batches) == 0 && q.file != nil {
-		_ = q.file.Close() // which frees its space
-		q.file, q.end = nil, 0
-	}
-	q.mu.Unlock()
-
-	var added []batch
-	frameSize, seen := wal.FrameHeaderSize+x.PageSize, time.Now()
-	for from < x.Frames {
-		n := min(x.Frames-from, uint32(batchSize/frameSize))
-		b := batch{buf: buffers.Get().(*[batchSize]byte), size: int(n) * frameSize, frameSize: frameSize, seen: seen}
-		inMemory.Add(1)
-		err := b.read(log, x, from)
-		from += n
-		if err == nil && inMemory.Load() > maxInMemory {
-			err = q.spill(&b)
-		}
-		added = append(added, b)
-		if err != nil {
-			release(added)
-			return err
-		}
-	}
+// stage takes over frames that publish or discard will decide on.
+func (q *queue) stage(b batch) (err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.batches = append(q.batches, added...)
-	return nil
-}
-
-func (b *batch) read(log io.ReaderAt, x wal.Index, from uint32) error {
-	_, err := log.ReadAt(b.buf[:b.size], wal.FrameOffset(from+1, x.PageSize))
-	if errors.Is(err, io.EOF) {
-		return fmt.Errorf("%w: it is shorter than its index says", ErrLost)
+	if inMemory.Load() > maxInMemory {
+		err = q.moveToFile(&b)
 	}
-	for at := 0; at < b.size && err == nil; at += b.frameSize {
-		from++
-		f := wal.Frame(b.buf[at:])
-		if f.Salt() != x.Salt || f.Page() == 0 || from == x.Frames && (f.Commit() == 0 || f.Checksum() != x.Checksum) {
-			err = fmt.Errorf("%w: frame %d is not what its index says", ErrLost, from)
-		}
-	}
+	q.staged = append(q.staged, b)
 	return err
 }
 
-func (q *queue) spill(b *batch) (err error) {
-	if q.file == nil {
+func (q *queue) moveToFile(b *batch) error {
+	if s := q.spill; s == nil || s.batches == 0 || s.end > spillSize {
 		file, err := scratch.File(q.dir)
 		if err != nil {
 			return err
 		}
-		q.mu.Lock()
-		q.file = file
-		q.mu.Unlock()
+		q.spill = &spill{file: file}
 	}
-	if _, err := q.file.WriteAt(b.buf[:b.size], q.end); err != nil {
-		return err
-	}
-	release([]batch{*b})
-	b.buf, b.offset = nil, q.end
-	q.end += int64(b.size)
-	return nil
+	s := q.spill
+	_, err := s.file.WriteAt(*b.frames, s.end)
+	b.free()
+	b.spill, b.offset = s, s.end
+	s.batches++
+	s.end += int64(b.size)
+	return err
 }
 
-func release(batches []batch) {
-	for _, b := range batches {
-		if b.buf != nil {
-			buffers.Put(b.buf)
-			inMemory.Add(-1)
+// publish queues the staged frames, which are exactly those of the given commits.
+func (q *queue) publish(commits []Commit) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, b := range q.staged {
+		q.bytes += int64(b.size)
+	}
+	q.batches, q.commits = append(q.batches, q.staged...), append(q.commits, commits...)
+	q.staged = q.staged[:0]
+}
+
+func (q *queue) discard() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for i := range q.staged {
+		q.staged[i].free()
+	}
+	q.staged = nil
+}
+
+// Backlog is what waits in a tap's queue.
+type Backlog struct {
+	Commits int
+	Bytes   int64
+	Oldest  time.Time // when the first of them was seen
+}
+
+func (q *queue) backlog() Backlog {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.commits) == 0 {
+		return Backlog{}
+	}
+	return Backlog{Commits: len(q.commits), Bytes: q.bytes, Oldest: q.commits[0].Seen}
+}
+
+// next writes the oldest commit's pages to dst, and drops it.
+func (q *queue) next(dst overlay.Target) (Commit, error) {
+	q.mu.Lock()
+	c := q.commits[0]
+	q.commits = q.commits[1:]
+	q.mu.Unlock()
+	size := int64(c.PageSize)
+	for {
+		if len(q.rest) == 0 {
+			if err := q.advance(); err != nil {
+				return c, err
+			}
+		}
+		f := wal.Frame(q.rest[:wal.FrameHeaderSize+size])
+		q.rest = q.rest[len(f):]
+		pages := int64(f.Commit())
+		_, err := dst.WriteAt(f.Data(), int64(f.Page()-1)*size)
+		if len(q.rest) == 0 {
+			q.head.free()
+		}
+		if err != nil {
+			return c, err
+		}
+		if pages != 0 {
+			return c, dst.Truncate(pages * size)
 		}
 	}
 }
 
-func (q *queue) pending() int {
+// advance brings the oldest batch into memory, as the head.
+func (q *queue) advance() (err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return len(q.batches)
-}
-
-// take removes the oldest batch, and brings it into memory.
-func (q *queue) take() (b batch, err error) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if b, q.batches = q.batches[0], q.batches[1:]; b.buf == nil {
-		b.buf = buffers.Get().(*[batchSize]byte)
-		inMemory.Add(1)
-		_, err = q.file.ReadAt(b.buf[:b.size], b.offset)
+	b := q.batches[0]
+	q.batches[0], q.batches = batch{}, q.batches[1:]
+	q.bytes -= int64(b.size)
+	q.head = b
+	if b.frames == nil {
+		q.head = newBatch(b.size)
+		_, err = b.spill.file.ReadAt(*q.head.frames, b.offset)
+		b.free()
 	}
-	return b, err
-}
-
-func (q *queue) next(visit func(wal.Frame, time.Time) error) error {
-	b, err := q.take()
-	defer release([]batch{b})
-	for at := 0; at < b.size && err == nil; at += b.frameSize {
-		err = visit(b.buf[at:at+b.frameSize], b.seen)
-	}
+	q.rest = *q.head.frames
 	return err
 }
 
 func (q *queue) close() {
+	q.discard()
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	release(q.batches)
-	_ = q.file.Close() // nil if nothing spilled
-	q.batches, q.file = nil, nil
+	q.head.free()
+	for i := range q.batches {
+		q.batches[i].free()
+	}
+	q.batches, q.commits, q.rest = nil, nil, nil
 }

@@ -30,6 +30,7 @@ import (
 	"afterlook/formats/wal"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/inuse"
+	"afterlook/internal/base/overlay"
 	"afterlook/internal/sqlite/conn"
 )
 
@@ -54,6 +55,7 @@ type Tap struct {
 	wal, shm *os.File
 	walInfo  fs.FileInfo
 	queue    queue
+	observer Observer
 	stop     chan struct{}
 	connMu   sync.Mutex // guards conn, which is nil once closed
 
@@ -67,12 +69,12 @@ type Tap struct {
 
 // Open starts a tap that looks at an idle database once each interval. since is what Finish last returned, or "".
 // The queue starts with the frames that the WAL already holds.
-func Open(path, scratchDir, since string, interval time.Duration) (*Tap, error) {
+func Open(path, scratchDir, since string, interval time.Duration, observer Observer) (*Tap, error) {
 	conn, err := conn.OpenBare(path)
 	if err != nil {
 		return nil, err
 	}
-	t := &Tap{path: path, conn: conn, slot: -1, stop: make(chan struct{}), queue: queue{dir: scratchDir}}
+	t := &Tap{path: path, conn: conn, observer: observer, slot: -1, stop: make(chan struct{}), queue: queue{dir: scratchDir}}
 	if err := t.attach(since); err != nil {
 		t.Close()
 		return nil, err
@@ -168,6 +170,9 @@ func (t *Tap) File() (*io.SectionReader, error) {
 func (t *Tap) Poll() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.ended {
+		return t.err
+	}
 	t.copy()
 	if t.err == nil {
 		t.err = t.checkFile()
@@ -189,7 +194,7 @@ func (t *Tap) copy() {
 		err = fmt.Errorf("%w: it went back from frame %d to %d", ErrLost, from, x.Frames)
 	}
 	if err == nil && x.Frames > from {
-		err = t.queue.add(t.wal, x, from)
+		err = t.enqueue(x, from)
 	}
 	t.err = err
 	if err == nil {
@@ -197,11 +202,44 @@ func (t *Tap) copy() {
 	}
 }
 
-// Pending is the number of batches in the queue. They end with a commit.
-func (t *Tap) Pending() int { return t.queue.pending() }
+// enqueue queues the frames after from, up to the index's last: all of them, or none.
+func (t *Tap) enqueue(x wal.Index, from uint32) error {
+	var commits []Commit
+	c := Commit{Salt: x.Salt, First: from + 1, PageSize: x.PageSize, Seen: time.Now()}
+	frameSize := wal.FrameHeaderSize + x.PageSize
+	for from < x.Frames {
+		b := newBatch(min(int(x.Frames-from), batchSize/frameSize) * frameSize)
+		_, err := t.wal.ReadAt(*b.frames, wal.FrameOffset(from+1, x.PageSize))
+		if errors.Is(err, io.EOF) {
+			err = fmt.Errorf("%w: it is shorter than its index says", ErrLost)
+		}
+		for at := 0; at < b.size && err == nil; at += frameSize {
+			from++
+			f := wal.Frame((*b.frames)[at:])
+			if f.Salt() != x.Salt || f.Page() == 0 || from == x.Frames && (f.Commit() == 0 || f.Checksum() != x.Checksum) {
+				err = fmt.Errorf("%w: frame %d is not what its index says", ErrLost, from)
+			}
+			if f.Commit() != 0 {
+				c.Last = from
+				commits = append(commits, c)
+				c.First = from + 1
+			}
+		}
+		if err := errors.Join(err, t.queue.stage(b)); err != nil {
+			t.queue.discard()
+			return err
+		}
+	}
+	t.observer.Saw(commits)
+	t.queue.publish(commits)
+	return nil
+}
 
-// Next visits the frames of the oldest batch, and drops it.
-func (t *Tap) Next(visit func(f wal.Frame, seen time.Time) error) error { return t.queue.next(visit) }
+// Backlog says what waits in the queue.
+func (t *Tap) Backlog() Backlog { return t.queue.backlog() }
+
+// Next writes the pages of the oldest commit in the queue to dst, and drops it.
+func (t *Tap) Next(dst overlay.Target) (Commit, error) { return t.queue.next(dst) }
 
 func (t *Tap) end() {
 	if !t.ended {
