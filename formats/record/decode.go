@@ -70,6 +70,9 @@ func (r Raw) checkRequired(unknown map[string]bool) error {
 }
 
 func (r *Record) validate() error {
+	if len(r.RenamedFrom) != len(r.RenamedTo) {
+		return Damagedf(`"renamed_from" and "renamed_to" must name as many columns as each other`)
+	}
 	if r.Type != TypePage || r.Page == 0 {
 		return nil
 	}
@@ -127,16 +130,34 @@ func (d *decoder) headerField() bool {
 		h.Selective = d.bool()
 	case "filters":
 		h.Filters = d.strings()
+	case "cuts":
+		h.Cuts = d.strings()
+	case "inverted":
+		h.Inverted = d.bool()
 	case "probe":
-		probe := d.value()
-		h.Probe = probe.Int
-		if probe.Class == Real {
-			h.Probe = ExactProbe - 1
+		d.probe(d.value())
+	case "exact":
+		// Only a stream whose numbers were changed on the way is as doubtful as one that has been JSON.
+		if d.pair(2) {
+			if large, whole := d.value(), d.value(); large.Int != ExactProbe || whole.Class != Real {
+				d.probe(large)
+			}
 		}
 	default:
 		return false
 	}
 	return true
+}
+
+// probe notes what became of ExactProbe. Once it was rounded, a later probe that is intact proves nothing.
+func (d *decoder) probe(v Value) {
+	switch h := d.rec.Header; {
+	case h.Rounded():
+	case v.Class == Real:
+		h.Probe = ExactProbe - 1
+	default:
+		h.Probe = v.Int
+	}
 }
 
 func (d *decoder) recordField() bool {
@@ -198,9 +219,15 @@ func (d *decoder) frameField() bool {
 	case "process":
 		r.Process = d.process()
 	case "undoes":
-		for n := d.array(); n > 0 && d.pair(2); n-- {
-			r.Undoes = append(r.Undoes, Span{d.uint(), d.uint()})
-		}
+		r.Undoes = d.spans()
+	case "action":
+		r.Action = Action(d.string(""))
+	case "replays":
+		r.Replays = d.spans()
+	case "part":
+		r.Part = d.string("")
+	case "cursor":
+		r.Cursor = d.string("")
 	case "kind":
 		r.Kind = Kind(d.string(string(SQLite)))
 	case "merged":
@@ -223,9 +250,9 @@ func (d *decoder) rareField() bool {
 	r := d.rec
 	switch string(d.field) {
 	case "rowid":
-		if !d.null() {
-			r.Rowid = new(d.int())
-		}
+		r.Rowid = d.optionalInt()
+	case "old_rowid":
+		r.OldRowid = d.optionalInt()
 	case "place":
 		r.Place = d.place()
 	case "generated":
@@ -242,6 +269,12 @@ func (d *decoder) rareField() bool {
 		r.OldColumns = d.strings()
 	case "new_columns":
 		r.NewColumns = d.strings()
+	case "rebuilt":
+		r.Rebuilt = d.bool()
+	case "renamed_from":
+		r.RenamedFrom = d.strings()
+	case "renamed_to":
+		r.RenamedTo = d.strings()
 	case "reason":
 		r.Reason = d.string("")
 	case "status":
@@ -306,6 +339,20 @@ func (d *decoder) pair(n int) bool {
 		d.fail(Damagedf("field %q must hold arrays of %d", d.field, n))
 	}
 	return d.err == nil
+}
+
+func (d *decoder) optionalInt() *int64 {
+	if d.null() {
+		return nil
+	}
+	return new(d.int())
+}
+
+func (d *decoder) spans() (list []Span) {
+	for n := d.array(); n > 0 && d.pair(2); n-- {
+		list = append(list, Span{d.uint(), d.uint()})
+	}
+	return list
 }
 
 func (d *decoder) runs(runs []Run) []Run {

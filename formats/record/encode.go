@@ -79,9 +79,15 @@ func (e *Encoder) header(h *Header) {
 	e.list("areas", h.Areas)
 	e.flag("selective", h.Selective)
 	e.list("filters", append([]string{}, h.Filters...))
+	e.list("cuts", h.Cuts)
+	e.flag("inverted", h.Inverted)
 	if h.Probe != 0 {
 		e.key("probe").int(h.Probe)
+		return
 	}
+	e.key("exact").array(2)
+	e.int(ExactProbe)
+	e.float(1)
 }
 
 func (e *Encoder) record(r *Record) {
@@ -100,6 +106,7 @@ func (e *Encoder) record(r *Record) {
 		e.begin(r)
 	case TypeCommit:
 		e.state("new", r.New)
+		e.optional("cursor", r.Cursor)
 	default:
 		e.event(r)
 	}
@@ -126,13 +133,21 @@ func (e *Encoder) label(l *Label) {
 	e.process(l.Process)
 	e.optional("note", l.Note)
 	e.optional("restart", l.Restart)
-	if len(l.Undoes) > 0 {
-		e.key("undoes").array(len(l.Undoes))
-		for _, s := range l.Undoes {
-			e.array(2)
-			e.int(int64(s.First))
-			e.int(int64(s.Last))
-		}
+	e.spans("undoes", l.Undoes)
+	e.optional("action", string(l.Action))
+	e.spans("replays", l.Replays)
+	e.optional("part", l.Part)
+}
+
+func (e *Encoder) spans(name string, list []Span) {
+	if len(list) == 0 {
+		return
+	}
+	e.key(name).array(len(list))
+	for _, s := range list {
+		e.array(2)
+		e.int(int64(s.First))
+		e.int(int64(s.Last))
 	}
 }
 
@@ -177,6 +192,9 @@ func (e *Encoder) change(r *Record) {
 	if r.Rowid != nil {
 		e.key("rowid").int(*r.Rowid)
 	}
+	if r.OldRowid != nil {
+		e.key("old_rowid").int(*r.OldRowid)
+	}
 	e.list("omitted", r.Omitted)
 	e.list("generated", r.Generated)
 	if p := r.Place; p != nil {
@@ -205,6 +223,9 @@ func (e *Encoder) schema(r *Record) {
 	e.optional("old_name", r.OldName)
 	e.list("old_columns", r.OldColumns)
 	e.list("new_columns", r.NewColumns)
+	e.flag("rebuilt", r.Rebuilt)
+	e.list("renamed_from", r.RenamedFrom)
+	e.list("renamed_to", r.RenamedTo)
 }
 
 func (e *Encoder) row(r Row) {

@@ -131,3 +131,15 @@ func TestIdleComesBeforeEachWait(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestChangedNumbersShowInMessagePack(t *testing.T) {
+	header := string(asJSON(encode(&Record{Type: TypeHeader, Header: &Header{}})))
+	for exact, want := range map[string]int64{
+		"[9007199254740993,1.0]": 0, "[9007199254740993,1]": ExactProbe, "[9007199254740992,1]": ExactProbe - 1, "[9007199254740992.0,1]": ExactProbe - 1,
+	} {
+		reencoded := must(new(Encoder).fromJSON([]byte(strings.Replace(header, "[9007199254740993,1.0]", exact, 1)), MaxDepth))
+		if got := must(NewReader(bytes.NewReader(reencoded))).Header.Probe; got != want {
+			t.Errorf("%s gives the probe %d, want %d", exact, got, want)
+		}
+	}
+}

@@ -87,7 +87,20 @@ type Label struct {
 	Undoes      []Span // the transactions that this one takes back
 
 	Process *Process `json:",omitempty"` // nil unless proved
+	Action  Action   `json:",omitempty"` // what applylog did, if it made the transaction
+	Replays []Span   `json:",omitempty"` // the transactions that this one makes again
+	Part    string   `json:",omitempty"` // the filter, if only some of their rows were undone or replayed
 }
+
+// Action is what applylog did with a stream.
+type Action string
+
+// The actions.
+const (
+	Undo   Action = "undo"
+	Replay Action = "replay"
+	Patch  Action = "patch"
+)
 
 // Span is the serials from First to Last, both included.
 type Span struct {
@@ -139,11 +152,13 @@ type Record struct {
 	Splice bool      // begin: its page records are splices
 	Old    *State    // begin: the area before
 	New    *State    // commit: the area after
+	Cursor string    // commit, in a stream: a point that only this history holds
 
 	Table         string   // row, schema, gap
 	Key           Row      // row
 	Before, After Row      // row; nil when absent
 	Rowid         *int64   // row: the rowid, where the key is something else
+	OldRowid      *int64   // row: an update's earlier rowid, if the row moved
 	Place         *Place   // row of a record file
 	Omitted       []string // row: columns whose values were left out on purpose
 	Generated     []string // row: columns of the images that SQLite computes, which no statement may set
@@ -155,6 +170,10 @@ type Record struct {
 	AfterSQL   string   // schema
 	OldColumns []string // schema: a table's columns before
 	NewColumns []string // schema: and after
+
+	Rebuilt     bool     // schema: the table was made anew, so its columns are matched by name and not by place
+	RenamedFrom []string // schema: the columns that a rebuild renamed
+	RenamedTo   []string // schema: and their new names, in the same order
 
 	Page     int64 // page: counted from 1; 0 in a splice
 	PageSize int   // page
@@ -205,6 +224,8 @@ type Header struct {
 	Areas     []string // the only areas that it holds; nil for all
 	Selective bool     // cut by more than area, start and end, so not to be applied by pages
 	Filters   []string // each filter, as it was typed
+	Cuts      []string // one for each filter that may have dropped or altered rows inside a transaction; equal ones select alike
+	Inverted  bool     // a filter kept what its flags did not match
 	Probe     int64    // ExactProbe, if the stream has been JSON and no tool rounded its numbers
 
 	extra  []byte

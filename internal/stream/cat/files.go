@@ -3,6 +3,7 @@ package cat
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 
 	"afterlook/formats/record"
@@ -76,6 +77,13 @@ func join(inputs []*input) (*record.Header, error) {
 			h.Until = new(max(*h.Until, *next.Until))
 		} else {
 			h.Until = nil
+		}
+		h.Inverted = h.Inverted || next.Inverted
+		if !slices.Equal(h.Cuts, next.Cuts) { // no one filter describes both
+			h.Cuts = []string{fmt.Sprintf("%q up to serial %d, then %q", h.Cuts, next.Since, next.Cuts)}
+		}
+		if next.Probe != 0 && !h.Rounded() {
+			h.Probe = next.Probe
 		}
 		for _, filter := range next.Filters {
 			if !slices.Contains(h.Filters, filter) {

@@ -36,6 +36,7 @@ const history = `{"type":"header","version":1,"source":"trail","pages":true,"row
 type outcome struct {
 	kept   string // the tags, in order
 	header record.Header
+	output string
 	said   string
 	err    error
 }
@@ -64,7 +65,7 @@ func filter(t *testing.T, input string, args ...string) (o outcome) {
 	if err == nil {
 		err = s.Run(strings.NewReader(input), render.Options{Say: say.To(&said), Format: render.JSON, Pages: true}.To(&out), t.TempDir())
 	}
-	o.err, o.said = err, said.String()
+	o.err, o.said, o.output = err, said.String(), out.String()
 	for line := range bytes.Lines(out.Bytes()) {
 		var tagged struct{ N string }
 		if err := json.Unmarshal(line, &tagged); err != nil {
@@ -200,5 +201,29 @@ func TestCutInputNeverGivesAWholeOutput(t *testing.T) {
 				t.Fatalf("%s, on %d bytes: %v", flags, size, got.err)
 			}
 		}
+	}
+}
+
+func TestFiltersThatKeepDifferentRowsAreToldApart(t *testing.T) {
+	cuts := func(pipeline string) string {
+		input, o := history, outcome{}
+		for stage := range strings.SplitSeq(pipeline, "|") {
+			o = filter(t, input, strings.Fields(stage)...)
+			input = o.output
+		}
+		return fmt.Sprintf("%q", o.header.Cuts)
+	}
+	seen := map[string]string{}
+	for _, pipeline := range []string{
+		"--user bob", "--table item", "--table item --invert", "--table item --user bob --invert", "--table item --table line",
+		"--table item | --table line", "--table item --with-dependents", "--table item --op insert --invert", "--table item --invert | --op insert",
+	} {
+		if twin := seen[cuts(pipeline)]; twin != "" {
+			t.Errorf("%s counts as %s", pipeline, twin)
+		}
+		seen[cuts(pipeline)] = pipeline
+	}
+	if got := seen[cuts("--table item | --invert --user carol | --since 0")]; got != "--table item" {
+		t.Errorf("a choice of whole transactions changed the filter to %q", got)
 	}
 }

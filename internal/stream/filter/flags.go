@@ -32,6 +32,7 @@ type Selection struct {
 
 	invert, dependents bool
 	typed              []string // each flag, for the header
+	cuts               []string // what identifies the selection, if it may cut into a transaction
 	say                *say.Reporter
 }
 
@@ -119,7 +120,20 @@ func Parse(report *say.Reporter, given Flags) (s *Selection, err error) {
 	if s.window, err = stream.ParseWindow(report, given.last("since"), given.last("until")); err != nil {
 		return nil, err
 	}
+	s.cuts = s.identify(given)
 	return s, s.check()
+}
+
+// identify spells a selection that may cut into a transaction, so that two which could keep different rows of one differ.
+func (s *Selection) identify(given Flags) []string {
+	switch {
+	case !s.byChange():
+		return nil
+	case s.invert || s.dependents: // then every flag has a say in which transactions are kept whole
+		return []string{"(" + strings.Join(s.typed, " ") + ")"}
+	}
+	rowFlags := []string{"table", "op", "key", "column", "where", "page", "type"}
+	return []string{strings.Join(slices.DeleteFunc(slices.Clone(given), func(f Flag) bool { return !slices.Contains(rowFlags, f.Name) }).typed(), " ")}
 }
 
 func (s *Selection) check() error {
@@ -204,6 +218,8 @@ func (s *Selection) allowsType(t record.Type) bool {
 // describe makes a header true of the stream once it is filtered.
 func (s *Selection) describe(h *record.Header) {
 	h.Filters = slices.Concat(h.Filters, s.typed)
+	h.Cuts = slices.Concat(h.Cuts, s.cuts)
+	h.Inverted = h.Inverted || s.invert
 	h.Selective = h.Selective || s.selective()
 	h.Bounded = h.Bounded || s.window.IsSet()
 	if s.invert {
