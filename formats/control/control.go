@@ -78,6 +78,10 @@ type Spec struct {
 	Length int      `json:"length,omitempty"` // of a fixed area's records
 	// Encoding is the code page of a csv or jsonl area, for when the file is not Unicode.
 	Encoding string `json:"encoding,omitempty"`
+	// Separator, NoHeader and NoQuotes give a csv area's dialect. An empty Separator is found from the file.
+	Separator string `json:"separator,omitempty"`
+	NoHeader  bool   `json:"no_header,omitempty"`
+	NoQuotes  bool   `json:"no_quotes,omitempty"`
 }
 
 // Access is a file's owner and mode.
@@ -95,6 +99,8 @@ type Area struct {
 	Status Status `json:"state"`
 	Added  uint64 `json:"added"`  // the serial at which it became an area
 	Serial uint64 `json:"serial"` // its last transaction, or Added
+	// Exclusive means that the application uses locking_mode=EXCLUSIVE, so capture takes no lock on the file.
+	Exclusive bool `json:"exclusive,omitempty"`
 
 	// Checked is when the file was last known to hold nothing unlogged, and
 	// Stamp what the file system said about it then.
@@ -156,6 +162,10 @@ type Settings struct {
 	KeepLater []string `json:"keep_later,omitempty"`
 	// MaxLag is how long a commit may wait for a follower before the database counts as unprotected.
 	MaxLag time.Duration `json:"max_lag"`
+	// MaxReadLock is the longest that capture may hold up the commits of a rollback-journal database that never rests.
+	MaxReadLock time.Duration `json:"max_read_lock"`
+	// MaxQueue is how many bytes of one area's commits may wait to be logged. Beyond it they are merged.
+	MaxQueue int64 `json:"max_queue"`
 	// FullDumpEvery and DumpEvery are how often a follower writes a full and an incremental dump. Zero is never.
 	FullDumpEvery time.Duration `json:"full_dump_every,omitempty"`
 	DumpEvery     time.Duration `json:"dump_every,omitempty"`
@@ -170,6 +180,8 @@ func DefaultSettings() Settings {
 		ShipInterval: 500 * time.Millisecond,
 		MaxDumpAge:   26 * time.Hour,
 		MaxLag:       time.Minute,
+		MaxReadLock:  400 * time.Millisecond,
+		MaxQueue:     256 << 20,
 	}
 }
 

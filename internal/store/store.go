@@ -166,6 +166,9 @@ func (db *DB) TrailAt(c *control.Control) (*trail.Trail, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fault.Damagedf("the trail is missing: %w; mount the store, or move %s away and run ctlfile recover --from ARCHIVE", err, db.Path())
 	}
+	for len(segments) > 1 && segments[1].First <= c.FirstBlock { // left by an interrupted prune
+		segments = segments[1:]
+	}
 	head := c.Head
 	return &trail.Trail{Segments: segments, Database: c.Database, First: c.FirstBlock, Head: &head}, err
 }

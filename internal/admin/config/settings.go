@@ -30,13 +30,7 @@ type setting struct {
 // settingsOf describes each setting of s.
 func settingsOf(s *control.Settings) []setting {
 	return []setting{
-		{"segment-size", "start a new segment past this size", func() string { return formatSize(s.SegmentSize) },
-			func(text string) (err error) {
-				if s.SegmentSize, err = parseSize(text); err == nil && (s.SegmentSize < 1<<10 || s.SegmentSize > 1<<30) {
-					return fault.Usagef("segment-size must be from 1K to 1G")
-				}
-				return err
-			}},
+		size("segment-size", "start a new segment past this size", &s.SegmentSize, 1<<10, 1<<30),
 		interval("poll-interval", "how often a follower looks at an idle area", &s.PollInterval, time.Millisecond, 10*time.Second),
 		interval("sync-interval", "how long a captured commit may wait to be durable", &s.SyncInterval, time.Millisecond, time.Minute),
 		interval("ship-interval", "how often a follower uploads to the archives", &s.ShipInterval, 10*time.Millisecond, duration.Day),
@@ -59,11 +53,23 @@ func settingsOf(s *control.Settings) []setting {
 			}},
 		interval("max-dump-age", "past this, ctlfile status --check fails", &s.MaxDumpAge, time.Second, 36500*duration.Day),
 		interval("max-lag", "if a commit waits this long for a follower, ctlfile status --check fails", &s.MaxLag, time.Second, 36500*duration.Day),
+		interval("max-read-lock", "how long capture may hold up the commits of a rollback-journal database that never rests", &s.MaxReadLock, time.Millisecond, time.Hour),
+		size("max-queue", "one area's commits that may wait to be logged; beyond it they are merged", &s.MaxQueue, 64<<10, 1<<40),
 		schedule("full-dump-every", "how often a follower writes a full dump, and then prunes", &s.FullDumpEvery),
 		schedule("dump-every", "how often a follower writes an incremental dump, and then prunes", &s.DumpEvery),
 		list("omit", "TABLE or TABLE.COLUMN, with commas, to leave out of row records; pages still hold the values", &s.Omit),
 		list("keep-later", "COLUMN or TABLE.COLUMN, with commas, whose later value an undo keeps, such as updated_at", &s.KeepLater),
 	}
+}
+
+// size is a setting for a number of bytes.
+func size(name, about string, n *int64, least, most int64) setting {
+	return setting{name, about, func() string { return formatSize(*n) }, func(text string) (err error) {
+		if *n, err = parseSize(text); err == nil && (*n < least || *n > most) {
+			return fault.Usagef("%s must be from %s to %s", name, formatSize(least), formatSize(most))
+		}
+		return err
+	}}
 }
 
 // list is a setting for names with commas between them.

@@ -41,6 +41,10 @@ func (w *writer) dispatch(q *request) error {
 		if err := w.catch(areas, false); err != nil {
 			return err
 		}
+		// In a block of its own, a mark can outlive the commit before it when the trail is pruned.
+		if err := w.fail(w.tail.blocks.Flush()); err != nil {
+			return err
+		}
 		return w.event(&record.Record{Type: record.TypeMark, Name: q.Name, Label: q.Label})
 	case verbNote:
 		q.Label.Run = w.runOf(q.PID)

@@ -70,8 +70,11 @@ func With(db *store.DB, work func(*Session) error) error {
 	return s.Close()
 }
 
-// Close gives up the writer's role, if the session has it, and brings the archives up to date. It may be called twice.
-func (s *Session) Close() error {
+// Close is Finish with no way to cancel.
+func (s *Session) Close() error { return s.Finish(context.Background()) }
+
+// Finish gives up the writer's role, if the session has it, and brings the archives up to date. It may be called twice.
+func (s *Session) Finish(ctx context.Context) error {
 	if s.alive == nil {
 		return nil
 	}
@@ -82,7 +85,7 @@ func (s *Session) Close() error {
 	if !s.used {
 		return s.err
 	}
-	err := archive.Ship(context.Background(), s.db)
+	err := archive.Ship(ctx, s.db)
 	if err != nil && s.follow {
 		// An outage is no failure of a follower while it runs, and so none when it is told to stop.
 		s.db.Say.Warn("%v", err)

@@ -199,6 +199,12 @@ func (w *writer) Breathe(busy *capture.Area) error {
 	return w.broken
 }
 
+// Yield implements capture.Log.
+func (w *writer) Yield(busy *capture.Area) error { return w.Breathe(busy) }
+
+// Changed implements capture.Log.
+func (w *writer) Changed() error { return w.changed() }
+
 // Flush implements capture.Log.
 func (w *writer) Flush() error { return w.save(false, false) }
 
