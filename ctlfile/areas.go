@@ -15,11 +15,21 @@ func kindFlags() []cli.Flag {
 		&cli.StringSliceFlag{Name: "key", Usage: "the `COLUMNS` that identify a record, such as id or shop,sku; for fixed, bytes such as 1-8"},
 		&cli.IntFlag{Name: "length", Usage: "each fixed record has `N` bytes", DefaultText: "none"},
 		&cli.StringFlag{Name: "encoding", Usage: "the code `PAGE` of a csv or jsonl file that is not Unicode, such as cp1251 (default: cp1252)"},
+		&cli.StringFlag{Name: "separator", Usage: "the `CHARACTER` between a csv file's fields, such as ';' or tab (default: found from the file)"},
+		&cli.BoolFlag{Name: "no-header", Usage: "the csv file has no header: its columns are 1, 2, 3..."},
+		&cli.BoolFlag{Name: "no-quotes", Usage: "a quote in the csv or tsv file is an ordinary character"},
 	}
 }
 
 func choice(c *cli.Context) config.Choice {
-	return config.Choice{Kind: c.String("kind"), Keys: c.StringSlice("key"), Length: c.Int("length"), Encoding: c.String("encoding")}
+	given := func(name string) *bool {
+		if !c.IsSet(name) {
+			return nil
+		}
+		return new(c.Bool(name))
+	}
+	return config.Choice{Kind: c.String("kind"), Keys: c.StringSlice("key"), Length: c.Int("length"),
+		Encoding: c.String("encoding"), Separator: c.String("separator"), NoHeader: given("no-header"), NoQuotes: given("no-quotes")}
 }
 
 func initCommand() *cli.Command {
@@ -27,8 +37,10 @@ func initCommand() *cli.Command {
 		Name: "init", Usage: "make a database here, with these files as its areas", ArgsUsage: "[FILE|DIR...]",
 		Flags: append(kindFlags(), &cli.StringFlag{Name: "store", TakesFile: true, Usage: "keep the trail and dumps in `DIR`, such as on another disk"}),
 		Action: func(c *cli.Context) error {
-			if c.NArg() == 0 && (c.IsSet("kind") || c.IsSet("key") || c.IsSet("length") || c.IsSet("encoding")) {
-				return fault.Usagef("--kind, --key, --length and --encoding describe files; name some")
+			for _, flag := range kindFlags() {
+				if name := flag.Names()[0]; c.NArg() == 0 && c.IsSet(name) {
+					return fault.Usagef("--%s describes files; name some", name)
+				}
 			}
 			return config.Init(tool.Say, tool.Root(c), c.String("store"), c.Args().Slice(), choice(c))
 		},

@@ -3,6 +3,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"io/fs"
@@ -17,6 +18,7 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 	"afterlook/internal/flatfile"
 	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/store"
@@ -30,10 +32,24 @@ type Choice struct {
 	Keys     []string // each may be a list with commas
 	Length   int
 	Encoding string
+
+	Separator          string
+	NoHeader, NoQuotes *bool
+}
+
+// spelling reports whether the choice says how a record file is spelt, which can be corrected later.
+func (c Choice) spelling() bool {
+	return c.Encoding != "" || c.Separator != "" || c.NoHeader != nil || c.NoQuotes != nil
+}
+
+// respell puts what the choice says about spelling into spec.
+func (c Choice) respell(spec *control.Spec) {
+	spec.Encoding, spec.Separator = cmp.Or(c.Encoding, spec.Encoding), cmp.Or(c.Separator, spec.Separator)
+	spec.NoHeader, spec.NoQuotes = *cmp.Or(c.NoHeader, &spec.NoHeader), *cmp.Or(c.NoQuotes, &spec.NoQuotes)
 }
 
 func (c Choice) spec() (control.Spec, error) {
-	spec := control.Spec{Kind: record.Kind(strings.ToLower(c.Kind)), Length: c.Length, Encoding: c.Encoding}
+	spec := control.Spec{Kind: record.Kind(strings.ToLower(c.Kind)), Length: c.Length}
 	for _, list := range c.Keys {
 		for key := range strings.SplitSeq(list, ",") {
 			spec.Key = append(spec.Key, strings.TrimSpace(key))
@@ -41,34 +57,46 @@ func (c Choice) spec() (control.Spec, error) {
 	}
 	switch spec.Kind {
 	case "tsv":
-		spec.Kind = record.CSV
+		spec.Kind, spec.Separator = record.CSV, "\t"
 	case "ndjson":
 		spec.Kind = record.JSONL
 	case "", record.SQLite, record.File, record.CSV, record.JSONL, record.Fixed:
 	default:
 		return spec, fault.Usagef("there is no kind %q; use sqlite, file, csv, tsv, jsonl or fixed", c.Kind)
 	}
+	c.respell(&spec)
 	return spec, nil
 }
 
 // specsOf returns an area for each file named, and for each file under a directory named that is not an area yet.
-func specsOf(db *store.DB, existing, operands []string, choice Choice) ([]control.Spec, error) {
+// An area that is named keeps its kind and key, and takes the spelling chosen.
+func specsOf(db *store.DB, existing []control.Area, operands []string, choice Choice) ([]control.Spec, error) {
 	template, err := choice.spec()
 	if err != nil {
 		return nil, err
 	}
 	var specs []control.Spec
-	seen := map[string]bool{}
+	seen, areas := map[string]bool{}, map[string]control.Spec{}
+	for _, a := range existing {
+		areas[a.Name] = a.Spec
+	}
 	for _, operand := range operands {
 		names, walked, err := expand(db, operand)
 		if err != nil {
 			return nil, err
 		}
 		for _, name := range names {
-			if seen[name] || walked && slices.Contains(existing, name) {
+			spec, exists := areas[name]
+			switch {
+			case seen[name] || exists && walked:
 				continue
+			case !exists:
+				spec = template
+			case choice.spelling() && keeps(template, spec):
+				choice.respell(&spec)
+			default:
+				return nil, fmt.Errorf("%s is an area already; to change its kind or key, run ctlfile remove %s first", name, say.Path(name))
 			}
-			spec := template
 			spec.Name, spec.Key, seen[name] = name, slices.Clone(spec.Key), true
 			if err := examine(db, &spec); err != nil {
 				return nil, err
@@ -77,6 +105,12 @@ func specsOf(db *store.DB, existing, operands []string, choice Choice) ([]contro
 		}
 	}
 	return specs, nil
+}
+
+// keeps reports whether a choice leaves an area's kind, key and length as they are.
+func keeps(chosen, area control.Spec) bool {
+	return cmp.Or(chosen.Kind, area.Kind) == area.Kind && cmp.Or(chosen.Length, area.Length) == area.Length &&
+		(chosen.Key == nil || slices.Equal(chosen.Key, area.Key))
 }
 
 // expand returns the names that an operand stands for, and whether it is a directory.
@@ -192,17 +226,18 @@ func examine(db *store.DB, spec *control.Spec) error {
 	return flatfile.Check(db.Say, spec, io.NewSectionReader(f, 0, info.Size()))
 }
 
-// guess makes a file a record file only when a key or length shows that the user wants one.
+// guess makes a file a record file only when a key, a length or a spelling shows that the user wants one.
 func guess(spec *control.Spec, database bool, size int64) record.Kind {
 	ext := strings.ToLower(path.Ext(spec.Name))
+	records := len(spec.Key) > 0 || spec.Encoding != "" || spec.Separator != "" || spec.NoHeader || spec.NoQuotes
 	switch {
 	case database || size == 0 && slices.Contains([]string{".db", ".sqlite", ".sqlite3"}, ext):
 		return record.SQLite
 	case spec.Length != 0:
 		return record.Fixed
-	case len(spec.Key) > 0 && (ext == ".csv" || ext == ".tsv"):
+	case records && (ext == ".csv" || ext == ".tsv"):
 		return record.CSV
-	case len(spec.Key) > 0 && (ext == ".jsonl" || ext == ".ndjson"):
+	case records && (ext == ".jsonl" || ext == ".ndjson"):
 		return record.JSONL
 	}
 	return record.File

@@ -45,7 +45,7 @@ func Add(db *store.DB, operands []string, choice Choice) error {
 	if err != nil {
 		return err
 	}
-	specs, err := specsOf(db, c.AreaNames(), operands, choice)
+	specs, err := specsOf(db, c.Areas, operands, choice)
 	if err != nil {
 		return err
 	}
@@ -53,11 +53,28 @@ func Add(db *store.DB, operands []string, choice Choice) error {
 		db.Say.Info("found no new files to add")
 		return nil
 	}
-	return writer.With(db, func(s *writer.Session) error {
-		if c, err = s.Add(specs); err == nil {
-			db.Say.Info("added %s; the trail is at serial %d", describe(specs), c.Head.Serial)
+	var added, respelt []control.Spec
+	for _, spec := range specs {
+		if c.Area(spec.Name) == nil {
+			added = append(added, spec)
+		} else {
+			respelt = append(respelt, spec)
 		}
-		return err
+	}
+	return writer.With(db, func(s *writer.Session) error {
+		if len(respelt) > 0 {
+			if err := s.Respell(respelt); err != nil {
+				return err
+			}
+			db.Say.Info("later changes to %s are read as you have said", describe(respelt))
+		}
+		if len(added) > 0 {
+			if c, err = s.Add(added); err != nil {
+				return err
+			}
+			db.Say.Info("added %s; the trail is at serial %d", describe(added), c.Head.Serial)
+		}
+		return s.LogEvent("add", describe(specs))
 	})
 }
 
@@ -73,7 +90,7 @@ func describe(specs []control.Spec) string {
 }
 
 // each does something, in one session, to each area that the user named.
-func each(db *store.DB, typed []string, do func(*writer.Session, *control.Area) error) error {
+func each(db *store.DB, event string, typed []string, do func(*writer.Session, *control.Area) error) error {
 	c, err := db.Control()
 	if err != nil {
 		return err
@@ -85,18 +102,23 @@ func each(db *store.DB, typed []string, do func(*writer.Session, *control.Area) 
 		}
 	}
 	return writer.With(db, func(s *writer.Session) error {
+		var done []string
 		for _, a := range named {
-			if err := do(s, a); err != nil {
-				return err
+			if err = do(s, a); err != nil {
+				break
 			}
+			done = append(done, a.Name)
 		}
-		return nil
+		if len(done) > 0 {
+			err = cmp.Or(err, s.LogEvent(event, say.Some(done)))
+		}
+		return err
 	})
 }
 
 // Remove takes areas out of the database.
 func Remove(db *store.DB, typed []string) error {
-	return each(db, typed, func(s *writer.Session, a *control.Area) error {
+	return each(db, "remove", typed, func(s *writer.Session, a *control.Area) error {
 		err := s.Remove(a.Name)
 		if err == nil {
 			db.Say.Info("%s is no longer an area; the file and its history stay", a.Name)
@@ -107,7 +129,7 @@ func Remove(db *store.DB, typed []string) error {
 
 // Down logs what is pending in areas, if it can, and stops capturing them.
 func Down(db *store.DB, typed []string) error {
-	return each(db, typed, func(s *writer.Session, a *control.Area) error {
+	return each(db, "down", typed, func(s *writer.Session, a *control.Area) error {
 		_, _ = s.Sync(a.Name) // being missing or damaged is the usual reason to take an area down
 		err := s.SetStatus(control.Down, nil, a.Name)
 		if err == nil {
@@ -119,7 +141,7 @@ func Down(db *store.DB, typed []string) error {
 
 // Up accepts areas as they are, logging how they differ from the head.
 func Up(db *store.DB, typed []string) error {
-	return each(db, typed, func(s *writer.Session, a *control.Area) error {
+	return each(db, "up", typed, func(s *writer.Session, a *control.Area) error {
 		label := &record.Label{User: "ctlfile", Program: "ctlfile"}
 		if a.Status == control.Recovering {
 			label.Undoes = history.Abandoned(db, a.Name)

@@ -41,6 +41,7 @@ const (
 	verbSettle    verb = "settle"
 	verbStatus    verb = "status"
 	verbAdd       verb = "add"
+	verbRespell   verb = "respell"
 	verbRemove    verb = "remove"
 	verbEdit      verb = "edit"
 	verbEvent     verb = "event"

@@ -77,6 +77,15 @@ func (s *Session) Add(specs []control.Spec) (*control.Control, error) {
 	return s.control(request{Verb: verbAdd, Specs: specs})
 }
 
+// Respell changes how the later changes to some record files are read.
+func (s *Session) Respell(specs []control.Spec) error {
+	q := request{Verb: verbRespell, Specs: specs}
+	for _, spec := range specs {
+		q.Areas = append(q.Areas, spec.Name)
+	}
+	return s.tell(q)
+}
+
 // Remove logs an area's pending changes, if it can, and takes it out of the database. Its history stays.
 func (s *Session) Remove(area string) error {
 	return s.tell(request{Verb: verbRemove, Areas: []string{area}})

@@ -63,6 +63,8 @@ func (w *writer) dispatch(q *request) error {
 		return w.setStatus(q, areas)
 	case verbAdd:
 		return w.add(q.Specs)
+	case verbRespell:
+		return w.respell(areas, q.Specs)
 	case verbRemove:
 		return w.remove(areas)
 	case verbDistrust:
@@ -221,6 +223,17 @@ func (w *writer) add(specs []control.Spec) error {
 			return errors.Join(err, w.changed()) // for the areas before this one
 		}
 		w.areas = append(w.areas, a)
+	}
+	return w.changed()
+}
+
+// respell logs what is pending under the old specs, so that only later changes are read by the new.
+func (w *writer) respell(areas []*capture.Area, specs []control.Spec) error {
+	if err := w.catch(areas, false); err != nil {
+		return err
+	}
+	for i, a := range areas {
+		a.Spec = specs[i]
 	}
 	return w.changed()
 }
