@@ -12,7 +12,7 @@ import (
 // Names is what a table and its columns are called now.
 type Names struct {
 	Table string
-	steps []Columns
+	steps []step
 }
 
 // Column returns a column's present name, and whether it has been dropped since.
@@ -44,10 +44,9 @@ func (n *Names) Swapped(name string) (serial uint64) {
 	return serial
 }
 
-// Columns is how an alter record changed a table's columns.
-type Columns struct {
-	Renamed        map[string]string // by the old name, folded
-	Added, Dropped []string
+// step is how one change to a table moved its columns.
+type step struct {
+	sqltext.Columns
 
 	swapped map[string]string // the name that took each one's place
 	serial  uint64            // of that swap
@@ -55,10 +54,10 @@ type Columns struct {
 
 // swaps finds the names that changed places when one transaction replaced a table with its like.
 // The file cannot tell whether the columns traded names, or moved and kept them.
-func swaps(drop, create *record.Record) Columns {
+func swaps(drop, create *record.Record) step {
 	was, _ := sqltext.Parts(drop.BeforeSQL)
 	is, _ := sqltext.Parts(create.AfterSQL)
-	c := Columns{swapped: map[string]string{}, serial: create.Serial}
+	c := step{swapped: map[string]string{}, serial: create.Serial}
 	if drop.Serial != create.Serial || len(is) < len(was) {
 		return c
 	}
@@ -73,39 +72,10 @@ func swaps(drop, create *record.Record) Columns {
 		case sqltext.Column(drop.BeforeSQL, is[i].Name) != "" && sqltext.Column(create.AfterSQL, old.Name) != "" && sqltext.Same(anonymous(old), anonymous(is[i])):
 			c.swapped[sqltext.Fold(old.Name)] = is[i].Name
 		default:
-			return Columns{}
+			return step{}
 		}
 	}
 	return c
-}
-
-// ColumnsOf compares an alter record's lists. A name that gave way to a new one in the same place is a rename.
-func ColumnsOf(rec *record.Record) Columns {
-	c := Columns{Renamed: map[string]string{}}
-	before, after := rec.OldColumns, rec.NewColumns
-	for len(before) > 0 || len(after) > 0 {
-		gone := len(before) > 0 && !slices.Contains(rec.NewColumns, before[0])
-		fresh := len(after) > 0 && !slices.Contains(rec.OldColumns, after[0])
-		switch {
-		case gone && fresh && sameDefinition(rec, before[0], after[0]):
-			c.Renamed[sqltext.Fold(before[0])] = after[0]
-			before, after = before[1:], after[1:]
-		case gone:
-			c.Dropped, before = append(c.Dropped, before[0]), before[1:]
-		case fresh:
-			c.Added, after = append(c.Added, after[0]), after[1:]
-		default:
-			before, after = before[min(1, len(before)):], after[min(1, len(after)):]
-		}
-	}
-	return c
-}
-
-func sameDefinition(rec *record.Record, before, after string) bool {
-	anonymous := func(sql, name string) string {
-		return sqltext.Substitute(sqltext.Column(sql, name), func(word string) (string, bool) { return "x", sqltext.Fold(word) == sqltext.Fold(name) })
-	}
-	return len(rec.OldColumns) == len(rec.NewColumns) || sqltext.Same(anonymous(rec.BeforeSQL, before), anonymous(rec.AfterSQL, after))
 }
 
 // EarlierName is the name that a schema record's object had before it.
@@ -195,7 +165,7 @@ func follow(table string, serial uint64, changes []schemaChange) *Names {
 		case named && rec.Op == record.Drop:
 			drop = rec
 		case named && rec.Op == record.Alter:
-			n.Table, n.steps = rec.Name, append(n.steps, ColumnsOf(rec))
+			n.Table, n.steps = rec.Name, append(n.steps, step{Columns: sqltext.ColumnsOf(rec)})
 		}
 	}
 	if drop != nil { // or moves it out of the way of its copy, and drops it then

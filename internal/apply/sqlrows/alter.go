@@ -24,27 +24,24 @@ type columnID struct{ table, column string } // both folded
 
 func idOf(table, column string) columnID { return columnID{sqltext.Fold(table), sqltext.Fold(column)} }
 
-// transactionState is what lasts for one transaction of the stream.
-type transactionState struct {
-	serial    uint64
-	sequences map[string]int64
-
+// alterState is what the alter records of one transaction have done, and have yet to do.
+type alterState struct {
 	schema map[string]string // each object's statement at the start, by kind and folded name, if anything is altered
-	// doomed counts, for each column that is about to be dropped, the values that records have accounted for.
-	doomed   map[columnID]int64
+	// dropping counts, for each column that is about to be dropped, the values that records have accounted for.
+	dropping map[columnID]int64
 	added    map[columnID]bool
 	renames  map[string]bool // the old and new names, folded
-	reshapes []record.Record // alter records whose AfterSQL is still to be reached
+	goals    []record.Record // alter records whose AfterSQL is still to be reached
 }
 
-func (e *Engine) begin(t *Transaction) error {
-	e.txn = transactionState{serial: t.Serial}
+func (e *schemaEditor) begin(t *Transaction) error {
+	e.alters = alterState{}
 	if len(t.Alters) == 0 {
 		return nil
 	}
-	x := &e.txn
-	x.schema, x.doomed, x.added, x.renames = map[string]string{}, map[columnID]int64{}, map[columnID]bool{}, map[string]bool{}
-	objects, err := e.objects("1")
+	x := &e.alters
+	x.schema, x.dropping, x.added, x.renames = map[string]string{}, map[columnID]int64{}, map[columnID]bool{}, map[string]bool{}
+	objects, err := e.db.objects("1")
 	if err != nil {
 		return err
 	}
@@ -53,10 +50,10 @@ func (e *Engine) begin(t *Transaction) error {
 	}
 	for i := range t.Alters {
 		rec := &t.Alters[i]
-		columns, names := history.ColumnsOf(rec), e.opts.History.Follow(t.Serial, history.EarlierName(rec))
+		columns, names := sqltext.ColumnsOf(rec), e.opts.History.Follow(t.Serial, history.EarlierName(rec))
 		for _, name := range columns.Dropped {
 			name, _ = names.Column(name)
-			x.doomed[idOf(names.Table, name)] = 0
+			x.dropping[idOf(names.Table, name)] = 0
 		}
 		for old, name := range columns.Renamed {
 			x.renames[old], x.renames[sqltext.Fold(name)] = true, true
@@ -75,13 +72,13 @@ func (e *Engine) begin(t *Transaction) error {
 
 // loosen gives a table its new definition before the rows change, if its columns stay and its rows allow it.
 // That is how rows can go back to values that the present constraints forbid.
-func (e *Engine) loosen(rec *record.Record) error {
-	if len(e.txn.renames) > 0 || !slices.Equal(rec.OldColumns, rec.NewColumns) || !e.opts.Undo ||
-		sqltext.Verb(rec.AfterSQL) != "create" || !sqltext.Same(e.txn.schema["table"+sqltext.Fold(rec.Name)], rec.BeforeSQL) || !sameTypes(rec) {
+func (e *schemaEditor) loosen(rec *record.Record) error {
+	if len(e.alters.renames) > 0 || !slices.Equal(rec.OldColumns, rec.NewColumns) || !e.opts.Undo ||
+		sqltext.Verb(rec.AfterSQL) != "create" || !sqltext.Same(e.alters.schema["table"+sqltext.Fold(rec.Name)], rec.BeforeSQL) || !sameTypes(rec) {
 		return nil
 	}
-	err := e.db.Try(func() error { return e.reshape(rec) })
-	clear(e.tables)
+	err := e.db.Try(func() error { return e.redefine(rec) })
+	e.write.forget()
 	if _, blocked := errors.AsType[obstacle](err); blocked || rejected(err) || errors.Is(err, sqlite3.ERROR) {
 		return nil // it is tried again, and reported, in its turn
 	}
@@ -100,33 +97,33 @@ func sameTypes(rec *record.Record) bool {
 	return !slices.ContainsFunc(rec.NewColumns, func(name string) bool { return start(rec.BeforeSQL, name) != start(rec.AfterSQL, name) })
 }
 
-// spareDoomed leaves out of an update the columns that are about to be dropped, whose constraints may forbid emptying them.
-func (x *transactionState) spareDoomed(t *table, set record.Row, row *stored) record.Row {
-	if len(x.doomed) == 0 {
+// withoutDropping leaves out of an update the columns that are about to be dropped, whose constraints may forbid emptying them.
+func (x *alterState) withoutDropping(t *table, set record.Row, row *stored) record.Row {
+	if len(x.dropping) == 0 {
 		return set
 	}
 	return slices.DeleteFunc(slices.Clone(set), func(column record.Column) bool {
 		id := idOf(t.name, column.Name)
-		_, doomed := x.doomed[id]
-		if doomed && row.values[t.column(column.Name)].Class != record.Null {
-			x.doomed[id]++
+		_, dropping := x.dropping[id]
+		if dropping && row.values[t.column(column.Name)].Class != record.Null {
+			x.dropping[id]++
 		}
-		return doomed
+		return dropping
 	})
 }
 
-// unfilled reports whether a column was only just added, so that it holds nothing worth checking.
-func (x *transactionState) unfilled(t *table, column record.Column) bool {
+// justAdded reports whether a column was only just added, so that it holds nothing worth checking.
+func (x *alterState) justAdded(t *table, column record.Column) bool {
 	return len(x.added) > 0 && x.added[idOf(t.name, column.Name)]
 }
 
-func (e *Engine) alter(rec *record.Record) error {
+func (e *schemaEditor) alter(rec *record.Record) error {
 	if rec.BeforeSQL == "" || rec.AfterSQL == "" || rec.NewColumns == nil && sqltext.Module(rec.AfterSQL) == "" {
 		return fault.Damagedf(`a hand-written alter record needs an ALTER TABLE statement as its "after"; nothing changed`)
 	}
 	earlier := history.EarlierName(rec)
-	names, columns := e.opts.History.Follow(e.txn.serial, earlier), history.ColumnsOf(rec)
-	t, err := e.describe(names.Table)
+	names, columns := e.opts.History.Follow(e.serial, earlier), sqltext.ColumnsOf(rec)
+	t, err := e.db.describe(names.Table)
 	if err != nil {
 		return err
 	}
@@ -134,7 +131,7 @@ func (e *Engine) alter(rec *record.Record) error {
 		return obstaclef("there is no table %s", names.Table)
 	}
 	// A table that was altered again since keeps those changes: only this record's steps are made.
-	drifted := !sqltext.Same(e.txn.schema["table"+sqltext.Fold(t.name)], rec.BeforeSQL)
+	drifted := !sqltext.Same(e.alters.schema["table"+sqltext.Fold(t.name)], rec.BeforeSQL)
 	if drifted && (e.redefines(rec, columns) || earlier != rec.Name && t.name != earlier) {
 		return obstaclef("its definition is %s, but %s %s", say.Escape(t.sql), e.expects(), say.Escape(rec.BeforeSQL))
 	}
@@ -148,7 +145,7 @@ func (e *Engine) alter(rec *record.Record) error {
 	}
 	goal := record.Record{Op: rec.Op, Object: rec.Object, Name: rec.Name, AfterSQL: rec.AfterSQL}
 	if drifted {
-		now, err := e.object("table", rec.Name)
+		now, err := e.db.object("table", rec.Name)
 		if err != nil {
 			return err
 		}
@@ -157,12 +154,12 @@ func (e *Engine) alter(rec *record.Record) error {
 			goal.AfterSQL = sqltext.Redefine(goal.AfterSQL, name, sqltext.Column(rec.AfterSQL, name))
 		}
 	}
-	e.txn.reshapes = append(e.txn.reshapes, goal)
+	e.alters.goals = append(e.alters.goals, goal)
 	return nil
 }
 
 // redefines reports whether an alter record does more than rename, add and drop.
-func (e *Engine) redefines(rec *record.Record, columns history.Columns) bool {
+func (e *schemaEditor) redefines(rec *record.Record, columns sqltext.Columns) bool {
 	rest := func(sql string, without []string) string {
 		parts, options := sqltext.Parts(sql)
 		for _, p := range parts {
@@ -170,12 +167,12 @@ func (e *Engine) redefines(rec *record.Record, columns history.Columns) bool {
 				options += "\n," + p.Text
 			}
 		}
-		return sqltext.Substitute(options, func(word string) (string, bool) { return "renamed", e.txn.renames[sqltext.Fold(word)] })
+		return sqltext.Substitute(options, func(word string) (string, bool) { return "renamed", e.alters.renames[sqltext.Fold(word)] })
 	}
 	return !sqltext.Same(rest(rec.BeforeSQL, columns.Dropped), rest(rec.AfterSQL, columns.Added))
 }
 
-func (e *Engine) alterColumns(rec *record.Record, t *table, names *history.Names, columns history.Columns) error {
+func (e *schemaEditor) alterColumns(rec *record.Record, t *table, names *history.Names, columns sqltext.Columns) error {
 	for old, name := range columns.Renamed {
 		if present, _ := names.Column(old); sqltext.Fold(present) != old {
 			return obstaclef("its column %s is now called %s", old, present)
@@ -199,7 +196,7 @@ func (e *Engine) alterColumns(rec *record.Record, t *table, names *history.Names
 }
 
 // rename renames a table, or one of its columns.
-func (e *Engine) rename(table, column, name string) error {
+func (e *schemaEditor) rename(table, column, name string) error {
 	what := ""
 	if column != "" {
 		what = "COLUMN " + sqltext.Quote(column)
@@ -209,17 +206,17 @@ func (e *Engine) rename(table, column, name string) error {
 	if err := e.db.Conn.Exec("ALTER TABLE " + qualified(table) + " RENAME " + what + " TO " + sqltext.Quote(name)); err != nil {
 		return err
 	}
-	e.renamed(table, column, name)
+	e.write.foreign.renamed(table, column, name)
 	return nil
 }
 
 // addColumn adds a column as the record defines it if it is new. One that is coming back starts out bare and
 // NULL, which is what the updates that hold its values expect, and gets its definition in the second stage.
-func (e *Engine) addColumn(rec *record.Record, t *table, name string) error {
-	e.txn.added[idOf(t.name, name)], e.txn.added[idOf(rec.Name, name)] = true, true
+func (e *schemaEditor) addColumn(rec *record.Record, t *table, name string) error {
+	e.alters.added[idOf(t.name, name)], e.alters.added[idOf(rec.Name, name)] = true, true
 	add := "ALTER TABLE " + t.quoted + " ADD COLUMN "
 	if definition := sqltext.Column(rec.AfterSQL, name); !e.opts.Undo && definition != "" {
-		err := e.db.Try(func() error { return e.statement(add + definition) })
+		err := e.db.Try(func() error { return e.db.statement(add + definition) })
 		if !errors.Is(err, sqlite3.ERROR) && !rejected(err) {
 			return err
 		}
@@ -231,20 +228,20 @@ func (e *Engine) addColumn(rec *record.Record, t *table, name string) error {
 	return e.db.Conn.Exec(add + bare)
 }
 
-func (e *Engine) dropColumn(rec *record.Record, t *table, name string) error {
+func (e *schemaEditor) dropColumn(rec *record.Record, t *table, name string) error {
 	if i := t.column(name); i >= 0 {
 		held, err := e.db.Value("SELECT count(*) FROM " + t.quoted + " WHERE NOT " + t.columns[i].isDefault())
 		if err != nil {
 			return err
 		}
-		if lost := held.Int - e.txn.doomed[idOf(t.name, name)]; lost > 0 {
-			if err := e.doubt(rec, "its column %s holds %s that the stream does not remove", name, say.Count(lost, "value")); err != nil {
+		if lost := held.Int - e.alters.dropping[idOf(t.name, name)]; lost > 0 {
+			if err := e.forcible(rec, "its column %s holds %s that the stream does not remove", name, say.Count(lost, "value")); err != nil {
 				return err
 			}
 		}
 	}
 	err := e.db.Try(func() error { return e.db.Conn.Exec("ALTER TABLE " + t.quoted + " DROP COLUMN " + sqltext.Quote(name)) })
-	if err != nil && sqltext.Same(e.txn.schema["table"+sqltext.Fold(t.name)], rec.BeforeSQL) &&
+	if err != nil && sqltext.Same(e.alters.schema["table"+sqltext.Fold(t.name)], rec.BeforeSQL) &&
 		slices.ContainsFunc([]string{"cannot drop", "error in table", "no such table"}, func(sign string) bool { return strings.Contains(err.Error(), sign) }) {
 		// A key or a constraint needs it, or a view or trigger names a table that is gone,
 		// which makes SQLite refuse to drop any column. It goes when the table is rebuilt.

@@ -43,9 +43,12 @@ func firm(p problem) problem {
 	return p
 }
 
+// checker puts records in their tables' present terms, and compares them with the rows that are there.
+type checker struct{ *pass }
+
 // resolve puts a record in the terms of its table as it is now.
-func (e *Engine) resolve(rec *record.Record, t *table, names *history.Names) (*change, error) {
-	c := &change{n: e.n, op: rec.Op, table: t, rowid: rec.Rowid}
+func (k *checker) resolve(rec *record.Record, t *table, names *history.Names) (*change, error) {
+	c := &change{n: k.n, op: rec.Op, table: t, rowid: rec.Rowid}
 	check, set := rec.Before, rec.After
 	if rec.Op == record.Update {
 		changed := rec.Changed()
@@ -56,18 +59,18 @@ func (e *Engine) resolve(rec *record.Record, t *table, names *history.Names) (*c
 		}
 	}
 	var err error
-	if c.set, err = e.present(c, set, names, true); err != nil {
+	if c.set, err = k.present(c, set, names, true); err != nil {
 		return nil, err
 	}
-	if c.check, err = e.present(c, check, names, false); err != nil {
+	if c.check, err = k.present(c, check, names, false); err != nil {
 		return nil, err
 	}
-	if c.op == record.Update && e.opts.OnConflict == tally.Force && !e.opts.Written {
-		if c.whole, err = e.present(c, rec.After, names, false); err != nil {
+	if c.op == record.Update && k.opts.OnConflict == tally.Force && !k.opts.Written {
+		if c.whole, err = k.present(c, rec.After, names, false); err != nil {
 			return nil, err
 		}
 	}
-	if err := e.resolveKey(c, rec, names); err != nil {
+	if err := k.resolveKey(c, rec, names); err != nil {
 		return nil, err
 	}
 	if len(rec.Omitted) > 0 && c.op != record.Delete {
@@ -78,29 +81,29 @@ func (e *Engine) resolve(rec *record.Record, t *table, names *history.Names) (*c
 }
 
 // present gives an image's columns their present names, and leaves out those that cannot be set.
-func (e *Engine) present(c *change, image record.Row, names *history.Names, setting bool) (record.Row, error) {
+func (k *checker) present(c *change, image record.Row, names *history.Names, setting bool) (record.Row, error) {
 	t, row := c.table, make(record.Row, 0, len(image))
 	for _, column := range image {
 		name, dropped := names.Column(column.Name)
 		i := t.column(name)
 		switch {
 		case i >= 0 && !dropped:
-			value, err := e.value(column.Value)
+			value, err := k.value(column.Value)
 			if err != nil {
 				return nil, fmt.Errorf("%s.%s: %w", t.name, name, err)
 			}
-			if setting && e.opts.Unproved && !e.opts.Written && value.Class == record.Integer && t.columns[i].untyped {
-				e.opts.Say.WarnOnce("%s.%s has no type, so if jq before 1.7 turned a REAL such as 3.0 into 3, it is written as an integer; auditfilter keeps the two apart", t.name, name)
+			if setting && k.opts.Unproved && !k.opts.Written && value.Class == record.Integer && t.columns[i].untyped {
+				k.opts.Say.WarnOnce("%s.%s has no type, so if jq before 1.7 turned a REAL such as 3.0 into 3, it is written as an integer; auditfilter keeps the two apart", t.name, name)
 			}
 			if serial := names.Swapped(column.Name); serial != 0 && setting {
 				c.problems = append(c.problems, problem{cause: tally.Cause{Table: t.name},
 					text: fmt.Sprintf("serial %d moved the column %s, or gave its name to another; if it only moved, use --on-conflict force", serial, name)})
 			}
 			row = append(row, record.Column{Name: t.columns[i].name, Value: value})
-		case t.generated[sqltext.Fold(name)] && e.opts.Written && setting && c.op == record.Update && len(image) == 1:
+		case t.generated[sqltext.Fold(name)] && k.opts.Written && setting && c.op == record.Update && len(image) == 1:
 			return nil, fmt.Errorf("%s.%s is generated, and cannot be set; nothing changed", t.name, name)
 		case t.generated[sqltext.Fold(name)]:
-		case e.opts.Written:
+		case k.opts.Written:
 			return nil, fmt.Errorf("%s has no column %q; its columns are: %s; nothing changed", t.name, name, t.columnNames())
 		case setting && (c.op == record.Update || !dropped && column.Value.Class != record.Null):
 			c.problems = append(c.problems, problem{text: fmt.Sprintf("there is no column %s to set to %s", name, render.Value(column.Value)),
@@ -111,7 +114,7 @@ func (e *Engine) present(c *change, image record.Row, names *history.Names, sett
 }
 
 // resolveKey works out which row a change is about. Where an update changes the key, the images know best.
-func (e *Engine) resolveKey(c *change, rec *record.Record, names *history.Names) error {
+func (k *checker) resolveKey(c *change, rec *record.Record, names *history.Names) error {
 	t, image := c.table, rec.Before
 	if c.op == record.Insert {
 		image = rec.After
@@ -138,7 +141,7 @@ func (e *Engine) resolveKey(c *change, rec *record.Record, names *history.Names)
 		}
 	}
 	var err error
-	if c.key, err = e.present(c, key, names, false); err == nil && len(c.key) < len(key) {
+	if c.key, err = k.present(c, key, names, false); err == nil && len(c.key) < len(key) {
 		c.key, c.problems = key, []problem{{text: "the table no longer has this key", cause: tally.Cause{Table: t.name}, firm: true}}
 	}
 	return err
@@ -148,10 +151,10 @@ func (e *Engine) resolveKey(c *change, rec *record.Record, names *history.Names)
 const exactLimit = 1 << 53
 
 // value gives what only JSON can spell the form that SQLite's own JSON functions would.
-func (e *Engine) value(v record.Value) (record.Value, error) {
+func (k *checker) value(v record.Value) (record.Value, error) {
 	if v.Class != record.JSON {
-		if e.opts.Unproved && !e.opts.Written && v.Class == record.Integer && (v.Int >= exactLimit || v.Int <= -exactLimit) && looksRounded(v.Int) {
-			e.opts.Say.WarnOnce("the JSON holds integers beyond 2^53 that may have been rounded; jq before 1.7 does that, and auditfilter does not")
+		if k.opts.Unproved && !k.opts.Written && v.Class == record.Integer && (v.Int >= exactLimit || v.Int <= -exactLimit) && looksRounded(v.Int) {
+			k.opts.Say.WarnOnce("the JSON holds integers beyond 2^53 that may have been rounded; jq before 1.7 does that, and auditfilter does not")
 		}
 		return v, nil
 	}
@@ -173,7 +176,7 @@ func looksRounded(n int64) bool {
 }
 
 // same reports whether a value that was found is the one that a record expects.
-func (e *Engine) same(found, expected record.Value) bool {
+func (k *checker) same(found, expected record.Value) bool {
 	if found.Class == record.Integer && expected.Class == record.Real {
 		found, expected = expected, found
 	}
@@ -181,27 +184,27 @@ func (e *Engine) same(found, expected record.Value) bool {
 	case found.Class == record.Real && expected.Class == record.Real:
 		return found.Real == expected.Real // SQLite may store -0.0 as 0
 	case found.Class == record.Real && expected.Class == record.Integer:
-		return e.opts.JSON && math.Abs(found.Real) < math.MaxInt64 && found.Real == float64(expected.Int) && int64(found.Real) == expected.Int
+		return k.opts.JSON && math.Abs(found.Real) < math.MaxInt64 && found.Real == float64(expected.Int) && int64(found.Real) == expected.Int
 	}
 	return found.Equal(expected)
 }
 
 // compare checks a row against what a change expects.
-func (e *Engine) compare(c *change, row *stored) (problems []problem) {
+func (k *checker) compare(c *change, row *stored) (problems []problem) {
 	for _, column := range c.check {
 		found := row.values[c.table.column(column.Name)]
-		if !e.same(found, column.Value) && !e.txn.unfilled(c.table, column) {
+		if !k.same(found, column.Value) && !k.alters.justAdded(c.table, column) {
 			problems = append(problems, c.problemf(column.Name, "%s is %s, but %s %s",
-				column.Name, render.Value(found), e.expects(), render.Value(column.Value)))
+				column.Name, render.Value(found), k.expects(), render.Value(column.Value)))
 		}
 	}
 	return problems
 }
 
 // compareAdded checks that a row which is to be deleted holds nothing in the columns that its record did not know.
-func (e *Engine) compareAdded(c *change, row *stored, omitted []string) (problems []problem, err error) {
+func (k *checker) compareAdded(c *change, row *stored, omitted []string) (problems []problem, err error) {
 	t := c.table
-	if e.opts.Written || len(c.check)+len(omitted) >= len(t.columns) {
+	if k.opts.Written || len(c.check)+len(omitted) >= len(t.columns) {
 		return nil, nil
 	}
 	where, args := t.at(row)
@@ -209,7 +212,7 @@ func (e *Engine) compareAdded(c *change, row *stored, omitted []string) (problem
 		if _, checked := c.check.Get(column.name); checked || slices.Contains(omitted, column.name) || row.values[i].Class == record.Null {
 			continue
 		}
-		untouched, err := e.db.Value("SELECT "+column.isDefault()+" FROM "+t.quoted+where, args...)
+		untouched, err := k.db.Value("SELECT "+column.isDefault()+" FROM "+t.quoted+where, args...)
 		if err != nil {
 			return nil, err
 		}
@@ -221,5 +224,5 @@ func (e *Engine) compareAdded(c *change, row *stored, omitted []string) (problem
 }
 
 func (c column) isDefault() string {
-	return fmt.Sprintf("(%s IS NULL OR %[1]s IS (%s) COLLATE BINARY)", c.quoted, c.fallback)
+	return fmt.Sprintf("(%s IS NULL OR %[1]s IS (%s) COLLATE BINARY)", c.quoted, c.defaultSQL)
 }

@@ -63,23 +63,8 @@ type Engine struct {
 	// A commit record, or a schema record, closes each set of rows.
 	Made scratch.Tape
 
-	path   string
-	opts   Options
-	db     *conn.DB
-	tables map[string]*table // by folded name; emptied by a schema change
-	txn    transactionState
-	n      uint64 // numbers the changes, the same in every attempt
-
-	changed  map[string]bool // tables, by folded name
-	rebuilds rebuilds
-	foreign  []*foreignKey
-	contents []*contentIndex
-	waiting  waiting
-
-	// Under Skip, the changes that an earlier attempt found to break a foreign key.
-	excluded   bitSet
-	exclusions tally.Tally
-	attempts   int
+	path string
+	db   *database
 }
 
 // Open connects to the database at path. It takes no lock.
@@ -100,7 +85,7 @@ func Open(path string) (*Engine, error) {
 		_ = db.Close()
 		return nil, conn.Classify(err)
 	}
-	return &Engine{db: db, path: path}, nil
+	return &Engine{db: &database{db}, path: path}, nil
 }
 
 // Lock takes the database's write lock.
@@ -143,8 +128,6 @@ func (e *Engine) Close() {
 	_ = e.db.Close() // what was committed is durable already
 	e.Made.Reset()
 	e.Tally.Reset()
-	e.exclusions.Reset()
-	e.waiting.reset()
 }
 
 // maxAttempts bounds the passes over a stream, or over a set of swaps, in search of what must be skipped.
@@ -154,103 +137,65 @@ var errAgain = errors.New("another attempt is needed")
 
 // Apply makes the changes, under Lock. Conflicts are in the Tally, and are not errors.
 func (e *Engine) Apply(source Source, opts Options) error {
-	e.opts = opts
-	e.excluded, e.attempts = nil, 0
-	e.exclusions.Reset()
+	var excluded exclusions
+	defer excluded.tally.Reset()
 	var err error
 	if opts.OnConflict != tally.Skip {
-		err = e.attempt(source)
+		err = e.attempt(source, opts, &excluded)
 	} else {
 		// Skipping a change can break the foreign key of another, which must then be skipped too.
 		for err = errAgain; errors.Is(err, errAgain); {
-			err = e.db.Try(func() error { return e.attempt(source) })
+			err = e.db.Try(func() error { return e.attempt(source, opts, &excluded) })
 		}
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", opts.Area, explain(err))
 	}
-	return e.Tally.Merge(&e.exclusions)
+	return e.Tally.Merge(&excluded.tally)
 }
 
-func (e *Engine) attempt(source Source) error {
-	e.attempts++
+// attempt makes one pass over the stream.
+func (e *Engine) attempt(source Source, opts Options, excluded *exclusions) error {
 	e.Tally.Reset()
 	e.Made.Reset()
-	e.n, e.tables, e.changed, e.foreign, e.contents = 0, map[string]*table{}, map[string]bool{}, nil, nil
-	e.rebuilds = rebuilds{}
-	if err := e.opts.History.Rewind(); err != nil {
-		return err
-	}
-	if err := source(e.transaction); err != nil {
-		return err
-	}
-	if err := e.checkForeignKeys(); err != nil || e.Tally.Blocked(e.opts.OnConflict) {
-		return err
-	}
-	return e.reindexText()
+	p := &pass{opts: opts, db: e.db, tally: &e.Tally, made: &e.Made, changed: map[string]bool{}}
+	check := &checker{p}
+	write := &writer{pass: p, tables: map[string]*table{}, foreign: &foreignKeys{pass: p, excluded: excluded}, moved: &movedRows{pass: p, check: check}}
+	rows := &rowEditor{pass: p, check: check, write: write, sequences: map[string]int64{}}
+	schema := &schemaEditor{pass: p, write: write, rebuilds: rebuilds{}}
+	defer rows.waiting.reset()
+	return inTurn(opts.History.Rewind, func() error {
+		return source(func(t *Transaction) error { return transaction(t, rows, schema, excluded.changes) })
+	}, write.foreign.check, p.reindexText)
 }
 
-func (e *Engine) transaction(t *Transaction) error {
-	if err := e.begin(t); err != nil {
-		return err
+func transaction(t *Transaction, rows *rowEditor, schema *schemaEditor, excluded bitSet) error {
+	p := rows.pass
+	p.serial = t.Serial
+	change := func(rec *record.Record) error {
+		p.n++
+		switch {
+		case rec.Type == record.TypePage:
+			return p.header(rec)
+		case excluded.has(p.n):
+			return nil
+		case rec.Type == record.TypeRow:
+			return rows.row(rec)
+		}
+		return inTurn(rows.flush, func() error { return schema.change(rec) })
 	}
-	err := t.Each(func(rec *record.Record) error {
-		e.n++
-		if rec.Type == record.TypeRow {
-			return e.row(rec)
-		}
-		if rec.Type == record.TypePage {
-			return e.header(rec)
-		}
-		if err := e.flush(); err != nil {
+	return inTurn(func() error { return schema.begin(t) }, func() error { return t.Each(change) }, rows.flush, schema.settleTables, rows.settleSequences,
+		func() error { return p.made.Add(0, &record.Record{Type: record.TypeCommit, Serial: t.Serial}) })
+}
+
+// inTurn takes steps until one fails.
+func inTurn(steps ...func() error) error {
+	for _, step := range steps {
+		if err := step(); err != nil {
 			return err
 		}
-		return e.schema(rec)
-	})
-	for _, step := range []func() error{e.flush, e.settleTables, e.settleSequences} {
-		if err == nil {
-			err = step()
-		}
 	}
-	if err != nil {
-		return err
-	}
-	return e.Made.Add(0, &record.Record{Type: record.TypeCommit, Serial: t.Serial})
-}
-
-// problem is a conflict of the change that is being made.
-type problem struct {
-	text  string
-	cause tally.Cause
-	firm  bool // forcing does not help
-}
-
-// conflict counts and reports a change's problems, and says whether to make the change regardless.
-func (e *Engine) conflict(op record.Op, subject string, problems ...problem) (force bool, err error) {
-	e.Tally.Conflicts.Add(op)
-	force = e.opts.OnConflict == tally.Force
-	for _, p := range problems {
-		if p.firm {
-			force = false
-			e.Tally.Firm++
-		}
-		c := tally.Conflict{Area: e.opts.Area, Serial: e.txn.serial, Text: subject + ": " + p.text, Cause: p.cause}
-		if err := e.Tally.Report(c); err != nil {
-			return false, err
-		}
-	}
-	return force, nil
-}
-
-// expects names the source of an expectation, before the value that was expected.
-func (e *Engine) expects() string {
-	switch {
-	case e.txn.serial == 0:
-		return "the record expects"
-	case e.opts.Undo:
-		return fmt.Sprintf("serial %d left it at", e.txn.serial)
-	}
-	return fmt.Sprintf("serial %d expects", e.txn.serial)
+	return nil
 }
 
 // reason is SQLite's own words for an error.

@@ -13,6 +13,20 @@ import (
 	"afterlook/internal/stream/render"
 )
 
+// foreignKeys checks, at the end of a pass, the foreign keys that its changes bear on.
+type foreignKeys struct {
+	*pass
+	keys     []*foreignKey
+	excluded *exclusions
+}
+
+// exclusions are, under Skip, the changes that an earlier pass found to break a foreign key.
+type exclusions struct {
+	changes bitSet
+	tally   tally.Tally
+	passes  int
+}
+
 // foreignKey collects the values of one foreign key that the changes put into
 // the child or took out of the parent. Only those are checked, so the cost
 // follows the changes, and a violation that was there before is left alone.
@@ -23,12 +37,12 @@ type foreignKey struct {
 }
 
 func (k *foreignKey) same(other *foreignKey) bool {
-	return sqltext.Fold(fmt.Sprintf("%q", []any{k.child, k.parent, k.from, k.to})) == sqltext.Fold(fmt.Sprintf("%q", []any{other.child, other.parent, other.from, other.to}))
+	return sqltext.Fold(fmt.Sprintf("%q %q %q", k.child, k.parent, k.from)) == sqltext.Fold(fmt.Sprintf("%q %q %q", other.child, other.parent, other.from))
 }
 
 // declared lists the foreign keys that a table declares or is the parent of.
-func (e *Engine) declared(table string) ([]*foreignKey, error) {
-	rows, err := e.db.All(`SELECT s.name, f."table", f.seq, f."from",
+func (db *database) declared(table string) ([]*foreignKey, error) {
+	rows, err := db.All(`SELECT s.name, f."table", f.seq, f."from",
 			coalesce(f."to", (SELECT name FROM pragma_table_info(f."table", 'main') WHERE pk=f.seq+1))
 		FROM main.sqlite_schema s, pragma_foreign_key_list(s.name, 'main') f
 		WHERE s.type='table' AND s.rootpage>0 AND ?1 COLLATE NOCASE IN (s.name, f."table") ORDER BY s.name, f.id, f.seq`, record.TextValue(table))
@@ -43,15 +57,15 @@ func (e *Engine) declared(table string) ([]*foreignKey, error) {
 	return keys, err
 }
 
-func (e *Engine) watchForeignKeys(t *table) error {
-	keys, err := e.declared(t.name)
+func (f *foreignKeys) watchTable(t *table) error {
+	keys, err := f.db.declared(t.name)
 	if err != nil {
 		return err
 	}
 	for _, k := range keys {
-		if i := slices.IndexFunc(e.foreign, k.same); i >= 0 {
-			k = e.foreign[i]
-		} else if err := e.watch(k); err != nil {
+		if i := slices.IndexFunc(f.keys, func(known *foreignKey) bool { return k.same(known) && slices.Equal(k.to, known.to) }); i >= 0 {
+			k = f.keys[i]
+		} else if err := f.watch(k); err != nil {
 			return err
 		}
 		if sqltext.Fold(k.child) == sqltext.Fold(t.name) {
@@ -69,17 +83,17 @@ func (t *table) hasAll(columns []string) bool {
 }
 
 // watch makes a foreign key's scratch table, whose columns compare as the parent's do.
-func (e *Engine) watch(k *foreignKey) error {
-	k.scratch = fmt.Sprintf("temp.afterlook_foreign_%d", len(e.foreign))
-	e.foreign = append(e.foreign, k)
+func (f *foreignKeys) watch(k *foreignKey) error {
+	k.scratch = fmt.Sprintf("temp.afterlook_foreign_%d", len(f.keys))
+	f.keys = append(f.keys, k)
 	definition := "(n, serial, op, leaving"
 	for i, name := range k.to {
 		definition += fmt.Sprintf(", v%d", i)
-		if declared, collation, _, _, _, err := e.db.Conn.TableColumnMetadata("main", k.parent, name); err == nil && collation != "" { // a parent with no key has none
+		if declared, collation, _, _, _, err := f.db.Conn.TableColumnMetadata("main", k.parent, name); err == nil && collation != "" { // a parent with no key has none
 			definition += affinity(declared) + " COLLATE " + sqltext.Quote(collation)
 		}
 	}
-	return e.scratchTable(k.scratch, definition+")")
+	return f.db.scratchTable(k.scratch, definition+")")
 }
 
 // affinity is the type that makes a column convert text to numbers if one of the declared type does.
@@ -91,38 +105,11 @@ func affinity(declared string) string {
 	return " NUMERIC"
 }
 
-// leaving is told of a row before it is deleted, or before an update sets some of its columns.
-func (e *Engine) leaving(c *change, row *stored, set record.Row) error {
-	for _, k := range c.table.parents {
-		if err := e.collect(c, k, k.to, 1, row, set); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// arrived is told of a row after it is inserted, or after an update set some of its columns.
-func (e *Engine) arrived(c *change, row *stored, set record.Row) error {
-	for _, k := range c.table.childOf {
-		if err := e.collect(c, k, k.from, 0, row, set); err != nil {
-			return err
-		}
-	}
-	for _, index := range e.contents {
-		if index.table == c.table.name {
-			if err := e.enter(index, c.table, row); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
 // collect notes the values that a row, or else the whole table, has in a foreign key's columns.
-func (e *Engine) collect(c *change, k *foreignKey, columns []string, leaving int, row *stored, set record.Row) error {
+func (f *foreignKeys) collect(c *change, k *foreignKey, columns []string, leaving int, row *stored, set record.Row) error {
 	t := c.table
 	if c.op == record.Update && set == nil {
-		set = c.set // a swap lifts the whole row, but changes only these
+		set = c.set // a swap rewrites the whole row, but changes only these
 	}
 	if set != nil && !slices.ContainsFunc(columns, func(name string) bool {
 		i := t.column(name)
@@ -142,12 +129,12 @@ func (e *Engine) collect(c *change, k *foreignKey, columns []string, leaving int
 	if row != nil {
 		where, args = t.at(row)
 	}
-	return e.db.Exec(sql+" FROM "+t.quoted+where,
-		append([]record.Value{conn.Int(c.n), conn.Int(e.txn.serial), record.TextValue(string(c.op)), conn.Int(leaving)}, args...)...)
+	return f.db.Exec(sql+" FROM "+t.quoted+where,
+		append([]record.Value{conn.Int(c.n), conn.Int(f.serial), record.TextValue(string(c.op)), conn.Int(leaving)}, args...)...)
 }
 
 // renamed keeps the foreign keys that are being watched in step with a renamed table, or with a column of it.
-func (e *Engine) renamed(table, column, name string) {
+func (f *foreignKeys) renamed(table, column, name string) {
 	follow := func(owner *string, columns []string) {
 		if sqltext.Fold(*owner) != sqltext.Fold(table) {
 			return
@@ -158,41 +145,40 @@ func (e *Engine) renamed(table, column, name string) {
 			columns[i] = name
 		}
 	}
-	for _, k := range e.foreign {
+	for _, k := range f.keys {
 		follow(&k.child, k.from)
 		follow(&k.parent, k.to)
 	}
 }
 
-// checkForeignKeys reports the changes that leave a row without its parent. Under Skip it asks for an attempt without them.
-func (e *Engine) checkForeignKeys() error {
-	counts, before := &e.Tally, e.exclusions.Conflicts.Total()
-	if e.opts.OnConflict == tally.Skip {
-		counts = &e.exclusions
+// check reports the changes that leave a row without its parent. Under Skip it asks for an attempt without them.
+func (f *foreignKeys) check() error {
+	f.excluded.passes++
+	counts, before := f.tally, f.excluded.tally.Conflicts.Total()
+	if f.opts.OnConflict == tally.Skip {
+		counts = &f.excluded.tally
 	}
-	for _, k := range e.foreign {
-		keys, err := e.declared(k.child)
-		if err == nil && slices.ContainsFunc(keys, func(now *foreignKey) bool {
-			return sqltext.Fold(fmt.Sprint(now.child, now.parent, now.from)) == sqltext.Fold(fmt.Sprint(k.child, k.parent, k.from))
-		}) {
-			err = e.checkForeignKey(k, counts)
+	for _, k := range f.keys {
+		keys, err := f.db.declared(k.child)
+		if err == nil && slices.ContainsFunc(keys, k.same) {
+			err = f.checkKey(k, counts)
 		}
 		if err != nil {
 			return err
 		}
 	}
 	switch {
-	case e.exclusions.Conflicts.Total() == before:
+	case f.excluded.tally.Conflicts.Total() == before:
 		return nil
-	case e.attempts < maxAttempts:
+	case f.excluded.passes < maxAttempts:
 		return errAgain
 	}
 	return fault.Conflictf("each change that is skipped breaks the foreign key of another, more than %d deep; nothing changed; "+
 		"run it with --dry-run and without --on-conflict to see where that starts", maxAttempts)
 }
 
-func (e *Engine) checkForeignKey(k *foreignKey, counts *tally.Tally) error {
-	parent, err := e.describe(k.parent)
+func (f *foreignKeys) checkKey(k *foreignKey, counts *tally.Tally) error {
+	parent, err := f.db.describe(k.parent)
 	if err != nil {
 		return err
 	}
@@ -207,27 +193,27 @@ func (e *Engine) checkForeignKey(k *foreignKey, counts *tally.Tally) error {
 	if parent != nil && parent.hasAll(k.to) {
 		fine += " OR EXISTS(SELECT 1 FROM " + parent.quoted + " p WHERE " + strings.Join(toParent, " AND ") + ")"
 	}
-	if err := e.db.Exec("DELETE FROM " + k.scratch + " AS s WHERE " + fine); err != nil {
+	if err := f.db.Exec("DELETE FROM " + k.scratch + " AS s WHERE " + fine); err != nil {
 		return err
 	}
-	if left, err := e.db.Value("SELECT 1 FROM " + k.scratch + " LIMIT 1"); err != nil || left.Int == 0 {
+	if left, err := f.db.Value("SELECT 1 FROM " + k.scratch + " LIMIT 1"); err != nil || left.Int == 0 {
 		return err
 	}
-	child, err := e.describe(k.child)
+	child, err := f.db.describe(k.child)
 	if err != nil {
 		return err
 	}
 	name := strings.TrimPrefix(k.scratch, "temp.")
-	if err := e.db.Exec("CREATE INDEX " + k.scratch + "_values ON " + name + "(" + strings.Join(values, ",") + ")"); err != nil {
+	if err := f.db.Exec("CREATE INDEX " + k.scratch + "_values ON " + name + "(" + strings.Join(values, ",") + ")"); err != nil {
 		return err
 	}
 	selected := "c." + child.rowid
 	if child.key != nil {
 		selected = "c." + strings.Join(quoteAll(child.key), ",c.")
 	}
-	return e.db.Each("SELECT s.n, s.serial, s.op, s.leaving, s."+strings.Join(values, ",s.")+","+selected+" FROM "+k.scratch+" s JOIN "+
+	return f.db.Each("SELECT s.n, s.serial, s.op, s.leaving, s."+strings.Join(values, ",s.")+","+selected+" FROM "+k.scratch+" s JOIN "+
 		child.quoted+" c ON "+strings.Join(toChild, " AND ")+" GROUP BY s.n", nil,
-		func(row []record.Value) error { return e.orphan(k, child, row, counts) })
+		func(row []record.Value) error { return f.orphan(k, child, row, counts) })
 }
 
 func quoteAll(names []string) []string {
@@ -246,14 +232,14 @@ func named(names []string, values []record.Value) record.Row {
 	return row
 }
 
-func (e *Engine) orphan(k *foreignKey, child *table, row []record.Value, counts *tally.Tally) error {
+func (f *foreignKeys) orphan(k *foreignKey, child *table, row []record.Value, counts *tally.Tally) error {
 	n, values, key := uint64(row[0].Int), row[4:], row[4+len(k.from):]
 	childKey := rowidKey(key[0].Int)
 	if child.key != nil {
 		childKey = named(child.key, key)
 	}
 	parentKey := named(k.to, values)
-	c := tally.Conflict{Area: e.opts.Area, Serial: uint64(row[1].Int)}
+	c := tally.Conflict{Area: f.opts.Area, Serial: uint64(row[1].Int)}
 	if row[3].Int == 1 {
 		c.Text = fmt.Sprintf("%s %s: %s %s still refers to it by a foreign key", k.parent, render.Row(parentKey), k.child, render.Row(childKey))
 		c.Cause = tally.Cause{Table: k.child, Key: childKey, Column: k.from[0]}
@@ -261,11 +247,11 @@ func (e *Engine) orphan(k *foreignKey, child *table, row []record.Value, counts 
 		c.Text = fmt.Sprintf("%s: its foreign key %s refers to no row of %s", k.child, render.Row(named(k.from, values)), k.parent)
 		c.Cause = tally.Cause{Table: k.parent, Key: parentKey}
 	}
-	if !e.excluded.has(n) {
-		e.excluded.add(n)
+	if !f.excluded.changes.has(n) {
+		f.excluded.changes.add(n)
 		counts.Conflicts.Add(record.Op(row[2].Bytes))
 	}
-	if e.opts.OnConflict != tally.Skip {
+	if f.opts.OnConflict != tally.Skip {
 		counts.Firm++
 	}
 	counts.Foreign = true

@@ -45,9 +45,9 @@ func HeaderChange(rec *record.Record) string {
 	return strings.Join(words, ", ")
 }
 
-func (e *Engine) header(rec *record.Record) error {
+func (p *pass) header(rec *record.Record) error {
 	for _, field := range headerFields {
-		found, err := e.db.Value("PRAGMA main." + field.pragma)
+		found, err := p.db.Value("PRAGMA main." + field.pragma)
 		if err != nil {
 			return err
 		}
@@ -56,20 +56,20 @@ func (e *Engine) header(rec *record.Record) error {
 			continue
 		}
 		if before != int32(found.Int) {
-			force, err := e.conflict(record.Alter, field.pragma,
-				problem{text: fmt.Sprintf("it is %d, but %s %d", found.Int, e.expects(), before), cause: tally.Cause{Table: "sqlite_schema"}})
+			force, err := p.conflict(record.Alter, field.pragma,
+				problem{text: fmt.Sprintf("it is %d, but %s %d", found.Int, p.expects(), before), cause: tally.Cause{Table: "sqlite_schema"}})
 			if err != nil {
 				return err
 			} else if !force {
 				continue
 			}
 		}
-		if err := e.db.Conn.Exec(fmt.Sprintf("PRAGMA main.%s=%d", field.pragma, after)); err != nil {
+		if err := p.db.Conn.Exec(fmt.Sprintf("PRAGMA main.%s=%d", field.pragma, after)); err != nil {
 			return err
 		}
-		e.Tally.Applied.Add(record.Alter)
+		p.tally.Applied.Add(record.Alter)
 		run := record.Run{Offset: field.offset, Old: binary.BigEndian.AppendUint32(nil, uint32(found.Int)), New: binary.BigEndian.AppendUint32(nil, uint32(after))}
-		if err := e.Made.Add(0, &record.Record{Type: record.TypePage, Area: e.opts.Area, Page: 1, PageSize: rec.PageSize, Runs: []record.Run{run}}); err != nil {
+		if err := p.made.Add(0, &record.Record{Type: record.TypePage, Area: p.opts.Area, Page: 1, PageSize: rec.PageSize, Runs: []record.Run{run}}); err != nil {
 			return err
 		}
 	}

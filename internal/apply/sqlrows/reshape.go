@@ -10,12 +10,12 @@ import (
 )
 
 // settleTables is the second stage of the transaction's alter records.
-func (e *Engine) settleTables() error {
-	for i := range e.txn.reshapes {
-		goal := &e.txn.reshapes[i]
-		err := e.schemaChange(goal, func() error { return e.reshape(goal) })
+func (e *schemaEditor) settleTables() error {
+	for i := range e.alters.goals {
+		goal := &e.alters.goals[i]
+		err := e.schemaChange(goal, func() error { return e.redefine(goal) })
 		if _, blocked := errors.AsType[obstacle](err); blocked {
-			e.Tally.Stuck = true // the first stage is made, so there is no skipping this
+			e.tally.Stuck = true // the first stage is made, so there is no skipping this
 		} else if err != nil {
 			return err
 		}
@@ -23,13 +23,13 @@ func (e *Engine) settleTables() error {
 	return nil
 }
 
-// reshape gives a table the definition in AfterSQL, to the letter.
-func (e *Engine) reshape(goal *record.Record) error {
-	t, err := e.describe(goal.Name)
+// redefine gives a table the definition in AfterSQL, to the letter.
+func (e *schemaEditor) redefine(goal *record.Record) error {
+	t, err := e.db.describe(goal.Name)
 	switch {
 	case err != nil || t == nil || t.sql == goal.AfterSQL:
 		return err
-	case sqltext.Respelt(t.sql, goal.AfterSQL, e.txn.renames) && strings.HasPrefix(goal.AfterSQL, "CREATE "):
+	case sqltext.Respelt(t.sql, goal.AfterSQL, e.alters.renames) && strings.HasPrefix(goal.AfterSQL, "CREATE "):
 		return e.respell(t, goal.AfterSQL)
 	case t.module != "":
 		return obstaclef("a virtual table cannot be redefined")
@@ -38,7 +38,7 @@ func (e *Engine) reshape(goal *record.Record) error {
 }
 
 // respell takes out the quotes and spaces that ALTER TABLE left behind. The definition means what it did.
-func (e *Engine) respell(t *table, sql string) error {
+func (e *schemaEditor) respell(t *table, sql string) error {
 	if err := e.db.Conn.Exec("PRAGMA writable_schema=ON"); err != nil {
 		return err
 	}
@@ -47,9 +47,9 @@ func (e *Engine) respell(t *table, sql string) error {
 }
 
 // rebuild copies a table into a new definition, and puts back its indexes, triggers and counter.
-func (e *Engine) rebuild(old *table, sql string) (err error) {
+func (e *schemaEditor) rebuild(old *table, sql string) (err error) {
 	const aside = "afterlook_rebuilding"
-	attached, err := e.attached(old.name)
+	attached, err := e.db.attached(old.name)
 	if err != nil {
 		return err
 	}
@@ -58,10 +58,10 @@ func (e *Engine) rebuild(old *table, sql string) (err error) {
 	if err = errors.Join(err, e.db.Conn.Exec("PRAGMA legacy_alter_table=OFF")); err != nil {
 		return err
 	}
-	if err := e.statement(sql); err != nil {
+	if err := e.db.statement(sql); err != nil {
 		return err
 	}
-	t, err := e.describe(old.name)
+	t, err := e.db.describe(old.name)
 	if err != nil {
 		return err
 	}
@@ -74,25 +74,25 @@ func (e *Engine) rebuild(old *table, sql string) (err error) {
 	if sqltext.Mentions(old.sql, "autoincrement") {
 		seq, _ := e.db.Value("SELECT seq FROM main.sqlite_sequence WHERE name=?", record.TextValue(aside)) // the word may be only a name
 		if seq.Int > 0 {
-			err = e.raiseSequence(t.name, seq.Int)
+			err = e.db.raiseSequence(t.name, seq.Int)
 		}
 	}
 	err = errors.Join(err, e.db.Conn.Exec("DROP TABLE main."+aside))
 	for i := 0; i < len(attached) && err == nil; i++ {
-		err = e.statement(attached[i].sql)
+		err = e.db.statement(attached[i].sql)
 	}
 	return err
 }
 
-func (e *Engine) copySQL(old, t *table) string {
+func (e *schemaEditor) copySQL(old, t *table) string {
 	var into, from []string
 	for _, c := range t.columns {
 		if old.column(c.name) < 0 {
 			continue
 		}
 		into, from = append(into, c.quoted), append(from, c.quoted)
-		if c.notNull && e.txn.added[idOf(t.name, c.name)] { // rows inserted since have no value to get back
-			from[len(from)-1] = "coalesce(" + c.quoted + ",(" + c.fallback + "))"
+		if c.notNull && e.alters.added[idOf(t.name, c.name)] { // rows inserted since have no value to get back
+			from[len(from)-1] = "coalesce(" + c.quoted + ",(" + c.defaultSQL + "))"
 		}
 	}
 	if t.rowid != "" && !t.aliased && old.rowid != "" {

@@ -11,16 +11,22 @@ import (
 	"afterlook/internal/stream/render"
 )
 
-func (e *Engine) row(rec *record.Record) error {
-	if e.excluded.has(e.n) {
-		return nil
-	}
+// rowEditor makes row changes, and decides what to do about their conflicts.
+type rowEditor struct {
+	*pass
+	check     *checker
+	write     *writer
+	waiting   waiting
+	sequences map[string]int64 // the counters to raise at the end of the transaction
+}
+
+func (e *rowEditor) row(rec *record.Record) error {
 	if sqltext.Fold(rec.Table) == SequenceTable && !e.opts.Written {
 		e.noteSequence(rec)
-		return e.Made.Add(0, rec)
+		return e.made.Add(0, rec)
 	}
-	names := e.opts.History.Follow(e.txn.serial, rec.Table)
-	t, err := e.table(names.Table)
+	names := e.opts.History.Follow(e.serial, rec.Table)
+	t, err := e.write.table(names.Table)
 	if err != nil {
 		return err
 	}
@@ -30,7 +36,7 @@ func (e *Engine) row(rec *record.Record) error {
 	if err := refuseFractions(t, rec); err != nil {
 		return err
 	}
-	c, err := e.resolve(rec, t, names)
+	c, err := e.check.resolve(rec, t, names)
 	if err != nil {
 		return err
 	}
@@ -50,7 +56,7 @@ func (e *Engine) row(rec *record.Record) error {
 	return nil
 }
 
-func (e *Engine) noTable(rec *record.Record, name string) error {
+func (e *rowEditor) noTable(rec *record.Record, name string) error {
 	if e.opts.Written {
 		tables, err := e.db.Value("SELECT group_concat(name, ', ') FROM pragma_table_list WHERE schema='main' AND type IN ('table','virtual') AND name NOT GLOB 'sqlite_*'")
 		if err != nil {
@@ -62,24 +68,8 @@ func (e *Engine) noTable(rec *record.Record, name string) error {
 	return err
 }
 
-// proceed reports a change's problems, if it has any, and says whether to go on with it.
-func (e *Engine) proceed(c *change, more ...problem) (bool, error) {
-	problems := append(c.problems, more...)
-	c.problems = nil
-	if len(problems) == 0 {
-		return true, nil
-	}
-	counted := e.Tally.Conflicts
-	force, err := e.conflict(c.op, c.subject(), problems...)
-	if c.forced {
-		e.Tally.Conflicts = counted
-	}
-	c.forced = true
-	return force, err
-}
-
 // modify makes an update or a delete.
-func (e *Engine) modify(c *change, omitted []string) error {
+func (e *rowEditor) modify(c *change, omitted []string) error {
 	if slices.ContainsFunc(c.problems, func(p problem) bool { return p.firm }) {
 		_, err := e.proceed(c)
 		return err
@@ -91,9 +81,9 @@ func (e *Engine) modify(c *change, omitted []string) error {
 	if err != nil || row == nil {
 		return err
 	}
-	problems := e.compare(c, row)
+	problems := e.check.compare(c, row)
 	if c.op == record.Delete {
-		more, err := e.compareAdded(c, row, omitted)
+		more, err := e.check.compareAdded(c, row, omitted)
 		if err != nil {
 			return err
 		}
@@ -105,21 +95,21 @@ func (e *Engine) modify(c *change, omitted []string) error {
 	if c.op == record.Update {
 		return e.update(c, row)
 	}
-	if err := e.deleteRow(c, row); err != nil {
+	if err := e.write.deleteRow(c, row); err != nil {
 		return err
 	}
-	return e.made(c, &record.Record{Key: c.table.keyOf(row), Rowid: row.rowid, Before: c.table.image(row)})
+	return e.applied(c, &record.Record{Key: c.table.keyOf(row), Rowid: row.rowid, Before: c.table.image(row)})
 }
 
 // locate finds the row that a change is about. If there is none, it deals with that and returns nil.
-func (e *Engine) locate(c *change) (*stored, error) {
-	fate, err := e.opts.History.Fate(e.txn.serial, c.table.name, c.key)
+func (e *rowEditor) locate(c *change) (*stored, error) {
+	fate, err := e.opts.History.Fate(e.serial, c.table.name, c.key)
 	if err != nil {
 		return nil, err
 	}
-	found, err := e.find(c.table, c.key, c.rowid)
-	if err == nil && fate.Moved && (len(found) == 0 || e.compare(c, found[0]) != nil) {
-		found, err = e.findByContent(c.table, c.check)
+	found, err := e.db.find(c.table, c.key, c.rowid)
+	if err == nil && fate.Moved && (len(found) == 0 || e.check.compare(c, found[0]) != nil) {
+		found, err = e.write.moved.find(c.table, c.check)
 	}
 	switch {
 	case err != nil:
@@ -131,14 +121,14 @@ func (e *Engine) locate(c *change) (*stored, error) {
 		return nil, e.missing(c)
 	case fate.Reused != 0:
 		c.problems = append(c.problems, c.problemf("", "%s", fate.Reuse()))
-	case !e.opts.Written && c.table.respelt(c.key, found[0]):
+	case !e.opts.Written && c.table.matchesByCollation(c.key, found[0]):
 		c.problems = append(c.problems, c.problemf("", "this row was deleted, and %s is another", render.Row(c.table.keyOf(found[0]))))
 	}
 	return found[0], nil
 }
 
-// respelt reports whether a row has a key only by its collation, as "A" has the key "a" under NOCASE.
-func (t *table) respelt(key record.Row, row *stored) bool {
+// matchesByCollation reports whether a row has a key only by its collation, as "A" has the key "a" under NOCASE.
+func (t *table) matchesByCollation(key record.Row, row *stored) bool {
 	return !t.isRowid(key) && slices.ContainsFunc(key, func(column record.Column) bool {
 		found := row.values[t.column(column.Name)]
 		return found.Class == record.Text && column.Value.Class == record.Text && !found.Equal(column.Value)
@@ -146,7 +136,7 @@ func (t *table) respelt(key record.Row, row *stored) bool {
 }
 
 // missing deals with a row that is not there. Forced, a delete has nothing to do, and an update puts the row back.
-func (e *Engine) missing(c *change) error {
+func (e *rowEditor) missing(c *change) error {
 	p := c.problemf("", "there is no such row to %s", c.op)
 	p.firm = c.op == record.Update && c.whole == nil
 	if force, err := e.proceed(c, p); !force || c.op == record.Delete {
@@ -156,21 +146,21 @@ func (e *Engine) missing(c *change) error {
 	return e.insert(c)
 }
 
-func (e *Engine) update(c *change, row *stored) error {
+func (e *rowEditor) update(c *change, row *stored) error {
 	t := c.table
 	made := &record.Record{Key: t.keyOf(row), Rowid: row.rowid, After: c.set}
 	for _, column := range c.set {
 		made.Before = append(made.Before, record.Column{Name: column.Name, Value: row.values[t.column(column.Name)]})
 	}
-	set := e.txn.spareDoomed(t, c.set, row)
+	set := e.alters.withoutDropping(t, c.set, row)
 	if len(set) == 0 {
-		return e.made(c, made)
+		return e.applied(c, made)
 	}
 	assignments, values := make([]string, len(set)), make([]record.Value, len(set))
 	for i, column := range set {
 		assignments[i], values[i] = t.columns[t.column(column.Name)].quoted+"=?", column.Value
 	}
-	if err := e.leaving(c, row, set); err != nil {
+	if err := e.write.leaving(c, row, set); err != nil {
 		return err
 	}
 	// OR ABORT overrides the table's own ON CONFLICT clauses, which would delete other rows or drop this change unseen.
@@ -183,10 +173,10 @@ func (e *Engine) update(c *change, row *stored) error {
 	} else if err != nil {
 		return err
 	}
-	if err := e.arrived(c, t.with(row, set), set); err != nil {
+	if err := e.write.arrived(c, t.with(row, set), set); err != nil {
 		return err
 	}
-	return e.made(c, made)
+	return e.applied(c, made)
 }
 
 // with returns a row with some columns set.
@@ -203,27 +193,8 @@ func (t *table) with(row *stored, set record.Row) *stored {
 	return changed
 }
 
-func (e *Engine) deleteRow(c *change, row *stored) error {
-	if err := e.leaving(c, row, nil); err != nil {
-		return err
-	}
-	where, args := c.table.at(row)
-	return e.db.Exec("DELETE FROM "+c.table.quoted+where, args...)
-}
-
-// made counts a change, and keeps it as it was made.
-func (e *Engine) made(c *change, rec *record.Record) error {
-	e.Tally.Applied.Add(c.op)
-	e.changed[sqltext.Fold(c.table.name)] = true
-	rec.Type, rec.Serial, rec.Area, rec.Table, rec.Op = record.TypeRow, e.txn.serial, e.opts.Area, c.table.name, c.op
-	if c.table.aliased || c.table.key == nil {
-		rec.Rowid = nil
-	}
-	return e.Made.Add(0, rec)
-}
-
 // rejected reports a change that breaks a constraint, with the row in its way if SQLite's message leads to one.
-func (e *Engine) rejected(c *change, cause error) error {
+func (e *rowEditor) rejected(c *change, cause error) error {
 	t, p := c.table, firm(c.problemf("", "%s", reason(cause)))
 	var clash record.Row
 	for _, column := range c.set {
@@ -232,7 +203,7 @@ func (e *Engine) rejected(c *change, cause error) error {
 		}
 	}
 	if collides(cause) && len(clash) == strings.Count(p.text, ", ")+1 {
-		others, err := e.find(t, clash, nil)
+		others, err := e.db.find(t, clash, nil)
 		if err != nil {
 			return err
 		}
@@ -243,4 +214,27 @@ func (e *Engine) rejected(c *change, cause error) error {
 	}
 	_, err := e.proceed(c, p)
 	return err
+}
+
+// SequenceTable holds the AUTOINCREMENT counters, whose changes are made but not counted.
+const SequenceTable = "sqlite_sequence"
+
+// noteSequence takes a change to an AUTOINCREMENT counter. A counter is only ever raised: other
+// work moves it too, and its purpose is that no key which was once handed out is handed out again.
+func (e *rowEditor) noteSequence(rec *record.Record) {
+	name, _ := rec.After.Get("name")
+	if seq, found := rec.After.Get("seq"); found && seq.Class == record.Integer {
+		e.sequences[string(name.Bytes)] = max(e.sequences[string(name.Bytes)], seq.Int)
+	}
+}
+
+// settleSequences waits for the end of a transaction, when the tables that it creates are there.
+func (e *rowEditor) settleSequences() error {
+	defer clear(e.sequences)
+	for name, seq := range e.sequences {
+		if err := e.db.raiseSequence(e.opts.History.Follow(e.serial, name).Table, seq); err != nil {
+			return err
+		}
+	}
+	return nil
 }

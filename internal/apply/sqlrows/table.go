@@ -9,30 +9,9 @@ import (
 	"afterlook/internal/base/sqltext"
 )
 
-// object is an entry of the schema.
-type object struct{ kind, name, sql string }
-
-func (e *Engine) objects(where string, args ...record.Value) ([]object, error) {
-	rows, err := e.db.All("SELECT type, name, sql FROM main.sqlite_schema WHERE sql NOT NULL AND "+where+" ORDER BY rowid", args...)
-	list := make([]object, len(rows))
-	for i, r := range rows {
-		list[i] = object{string(r[0].Bytes), string(r[1].Bytes), string(r[2].Bytes)}
-	}
-	return list, err
-}
-
-// object finds an object by name, and by kind if one is given. It is the zero object if there is none.
-func (e *Engine) object(kind, name string) (object, error) {
-	list, err := e.objects("name=? COLLATE NOCASE AND ? IN (type, '')", record.TextValue(name), record.TextValue(kind))
-	if len(list) == 0 {
-		return object{}, err
-	}
-	return list[0], err
-}
-
 type column struct {
 	name, quoted string
-	fallback     string // the expression of its default
+	defaultSQL   string
 	notNull      bool
 	untyped      bool // it keeps 3 and 3.0 as they are given
 }
@@ -56,32 +35,13 @@ type table struct {
 
 func qualified(name string) string { return "main." + sqltext.Quote(name) }
 
-// table returns the table of that name, ready to be changed, or nil if there is none.
-func (e *Engine) table(name string) (*table, error) {
-	if t, known := e.tables[sqltext.Fold(name)]; known {
-		return t, nil
-	}
-	t, err := e.describe(name)
-	if err == nil && t != nil {
-		err = e.refuseShadow(t)
-	}
-	if err == nil && t != nil && !e.opts.Exact {
-		err = e.watchForeignKeys(t)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	e.tables[sqltext.Fold(name)] = t
-	return t, nil
-}
-
-func (e *Engine) describe(name string) (*table, error) {
-	o, err := e.object("table", name)
+func (db *database) describe(name string) (*table, error) {
+	o, err := db.object("table", name)
 	if err != nil || o.kind == "" {
 		return nil, err
 	}
 	t := &table{object: o, quoted: qualified(o.name), module: sqltext.Module(o.sql), index: map[string]int{}, generated: map[string]bool{}}
-	rows, err := e.db.All("SELECT name, coalesce(dflt_value, 'NULL'), \"notnull\", pk, hidden, lower(type) IN ('','any','blob') FROM pragma_table_xinfo(?, 'main')", record.TextValue(o.name))
+	rows, err := db.All("SELECT name, coalesce(dflt_value, 'NULL'), \"notnull\", pk, hidden, lower(type) IN ('','any','blob') FROM pragma_table_xinfo(?, 'main')", record.TextValue(o.name))
 	if err != nil {
 		return nil, err
 	}
@@ -94,7 +54,7 @@ func (e *Engine) describe(name string) (*table, error) {
 		}
 		t.index[name], t.index[sqltext.Fold(name)] = len(t.columns), len(t.columns)
 		t.columns = append(t.columns, column{name, sqltext.Quote(name), string(r[1].Bytes), r[2].Int != 0, r[5].Int != 0})
-		selected = append(selected, e.db.Exactly(sqltext.Quote(name)))
+		selected = append(selected, db.Exactly(sqltext.Quote(name)))
 	}
 	slices.SortStableFunc(rows, func(a, b []record.Value) int { return int(a[3].Int - b[3].Int) })
 	for _, r := range rows {
@@ -102,7 +62,7 @@ func (e *Engine) describe(name string) (*table, error) {
 			t.key = append(t.key, string(r[0].Bytes))
 		}
 	}
-	if err := e.describeRowid(t); err != nil {
+	if err := db.describeRowid(t); err != nil {
 		return nil, err
 	}
 	if t.rowid != "" {
@@ -112,8 +72,8 @@ func (e *Engine) describe(name string) (*table, error) {
 	return t, nil
 }
 
-func (e *Engine) describeRowid(t *table) error {
-	rows, err := e.db.All(`SELECT wr, EXISTS(SELECT 1 FROM pragma_index_list(?1, 'main') WHERE origin='pk')
+func (db *database) describeRowid(t *table) error {
+	rows, err := db.All(`SELECT wr, EXISTS(SELECT 1 FROM pragma_index_list(?1, 'main') WHERE origin='pk')
 		FROM pragma_table_list(?1) WHERE schema='main'`, record.TextValue(t.name))
 	if err != nil || len(rows) == 0 || rows[0][0].Int != 0 {
 		return err
@@ -162,8 +122,8 @@ type stored struct {
 	rowid  *int64
 }
 
-func (e *Engine) stored(t *table, selected []record.Value) *stored {
-	e.db.Decode(selected)
+func (db *database) stored(t *table, selected []record.Value) *stored {
+	db.Decode(selected)
 	row := &stored{values: selected[:len(t.columns)]}
 	if t.rowid != "" {
 		row.rowid = &selected[len(t.columns)].Int
@@ -224,21 +184,21 @@ func (t *table) at(row *stored) (string, []record.Value) {
 }
 
 // fetch reads at most two of the rows that meet a condition.
-func (e *Engine) fetch(t *table, where string, args []record.Value) ([]*stored, error) {
-	rows, err := e.db.All("SELECT "+t.selectList+" FROM "+t.quoted+where+" LIMIT 2", args...)
+func (db *database) fetch(t *table, where string, args []record.Value) ([]*stored, error) {
+	rows, err := db.All("SELECT "+t.selectList+" FROM "+t.quoted+where+" LIMIT 2", args...)
 	found := make([]*stored, len(rows))
 	for i, r := range rows {
-		found[i] = e.stored(t, r)
+		found[i] = db.stored(t, r)
 	}
 	return found, err
 }
 
 // find reads the rows with a key. Only a key that holds NULL, or is not the table's own, can have two.
-func (e *Engine) find(t *table, key record.Row, rowid *int64) ([]*stored, error) {
+func (db *database) find(t *table, key record.Row, rowid *int64) ([]*stored, error) {
 	where, args := t.where(key)
-	found, err := e.fetch(t, where, args)
+	found, err := db.fetch(t, where, args)
 	if len(found) > 1 && rowid != nil && t.rowid != "" {
-		return e.fetch(t, where+" AND "+t.rowid+"=?", append(args, record.IntValue(*rowid)))
+		return db.fetch(t, where+" AND "+t.rowid+"=?", append(args, record.IntValue(*rowid)))
 	}
 	return found, err
 }

@@ -6,8 +6,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ncruces/go-sqlite3"
-
 	"afterlook/formats/record"
 	"afterlook/internal/base/sqltext"
 )
@@ -22,11 +20,9 @@ var shadowSuffixes = map[string][]string{
 	"fts5vocab": {}, "fts4aux": {}, "dbstat": {}, "csv": {},
 }
 
-func (e *Engine) virtualTables() ([]object, error) { return e.objects("type='table' AND rootpage=0") }
-
 // refuseShadow refuses a table that holds, or may hold, a virtual table's index.
-func (e *Engine) refuseShadow(t *table) error {
-	virtual, err := e.virtualTables()
+func (db *database) refuseShadow(t *table) error {
+	virtual, err := db.virtualTables()
 	for _, v := range virtual {
 		suffix, under := strings.CutPrefix(sqltext.Fold(t.name), sqltext.Fold(v.name)+"_")
 		suffixes, known := shadowSuffixes[sqltext.Module(v.sql)]
@@ -53,9 +49,9 @@ func refuseFractions(t *table, rec *record.Record) error {
 }
 
 // reindexText rebuilds each full-text index whose external content has changed, since the triggers that feed it were off.
-func (e *Engine) reindexText() error {
-	virtual, err := e.virtualTables()
-	if err != nil || len(e.changed) == 0 {
+func (p *pass) reindexText() error {
+	virtual, err := p.db.virtualTables()
+	if err != nil || len(p.changed) == 0 || p.tally.Blocked(p.opts.OnConflict) {
 		return err
 	}
 	for _, v := range virtual {
@@ -63,28 +59,13 @@ func (e *Engine) reindexText() error {
 		if !strings.HasPrefix(sqltext.Module(v.sql), "fts") || content == "" {
 			continue
 		}
-		sources, exists := e.sources(content)
-		if !exists || !slices.ContainsFunc(append(sources, v.name), func(name string) bool { return e.changed[sqltext.Fold(name)] }) {
+		sources, exists := p.db.sources(content)
+		if !exists || !slices.ContainsFunc(append(sources, v.name), func(name string) bool { return p.changed[sqltext.Fold(name)] }) {
 			continue
 		}
-		if err := e.db.Exec("INSERT INTO "+qualified(v.name)+"("+sqltext.Quote(v.name)+") VALUES(?)", record.TextValue("rebuild")); err != nil {
+		if err := p.db.Exec("INSERT INTO "+qualified(v.name)+"("+sqltext.Quote(v.name)+") VALUES(?)", record.TextValue("rebuild")); err != nil {
 			return fmt.Errorf("the full-text index %s: %w", v.name, err)
 		}
 	}
 	return nil
-}
-
-// sources returns the tables that a table or view reads.
-func (e *Engine) sources(name string) (tables []string, exists bool) {
-	conn := e.db.Conn
-	_ = conn.SetAuthorizer(func(action sqlite3.AuthorizerActionCode, table, _, _, _ string) sqlite3.AuthorizerReturnCode {
-		if action == sqlite3.AUTH_READ {
-			tables = append(tables, table)
-		}
-		return sqlite3.AUTH_OK
-	})
-	stmt, _, err := conn.Prepare("SELECT * FROM " + qualified(name))
-	_ = conn.SetAuthorizer(nil) // it fails only on a closed connection
-	_ = stmt.Close()
-	return append(tables, name), err == nil || needsExtension(err)
 }

@@ -41,12 +41,12 @@ func (w *waiting) reset() {
 	w.keys = nil
 }
 
-func (e *Engine) eachWaiting(op record.Op, visit func(*change, *record.Record) error) error {
+func (e *rowEditor) eachWaiting(op record.Op, visit func(*change, *record.Record) error) error {
 	return e.waiting.changes.Each(func(tag uint64, rec *record.Record) error {
 		if rec.Op != op {
 			return nil
 		}
-		t, err := e.table(rec.Table)
+		t, err := e.write.table(rec.Table)
 		if err != nil {
 			return err
 		}
@@ -55,7 +55,7 @@ func (e *Engine) eachWaiting(op record.Op, visit func(*change, *record.Record) e
 }
 
 // flush makes the changes that are waiting.
-func (e *Engine) flush() error {
+func (e *rowEditor) flush() error {
 	if e.waiting.changes.End() == 0 {
 		return nil
 	}
@@ -77,7 +77,7 @@ func (e *Engine) flush() error {
 			_, err := e.proceed(c, firm(c.problemf("", "%s is held by a row that could not move", render.Row(c.set))))
 			return err
 		}
-		return e.made(c, rec)
+		return e.applied(c, rec)
 	})
 	if err != nil {
 		return err
@@ -85,16 +85,16 @@ func (e *Engine) flush() error {
 	return e.eachWaiting(record.Insert, func(c *change, _ *record.Record) error { return e.insertLast(c) })
 }
 
-// swap makes the waiting updates by lifting all their rows out and putting them back changed. If one cannot
+// swap makes the waiting updates by deleting all their rows and putting them back changed. If one cannot
 // go back it joins failed, and the rest must be tried again without it, since its old values stay taken.
-func (e *Engine) swap(failed *bitSet) error {
-	var lifted scratch.Tape
-	defer lifted.Reset()
+func (e *rowEditor) swap(failed *bitSet) error {
+	var removed scratch.Tape
+	defer removed.Reset()
 	err := e.eachWaiting(record.Update, func(c *change, rec *record.Record) error {
 		if failed.has(c.n) {
 			return nil
 		}
-		found, err := e.find(c.table, c.key, c.rowid)
+		found, err := e.db.find(c.table, c.key, c.rowid)
 		if err != nil {
 			return err
 		}
@@ -104,22 +104,22 @@ func (e *Engine) swap(failed *bitSet) error {
 			return err
 		}
 		row := c.table.with(found[0], c.set)
-		if err := e.deleteRow(c, found[0]); err != nil {
+		if err := e.write.deleteRow(c, found[0]); err != nil {
 			return err
 		}
-		return lifted.Add(c.n, &record.Record{Type: record.TypeRow, Table: rec.Table, Key: c.key, Rowid: row.rowid, Before: c.set, After: c.table.image(row)})
+		return removed.Add(c.n, &record.Record{Type: record.TypeRow, Table: rec.Table, Key: c.key, Rowid: row.rowid, Before: c.set, After: c.table.image(row)})
 	})
 	if err != nil {
 		return err
 	}
 	var again error
-	err = lifted.Each(func(n uint64, rec *record.Record) error {
-		t, err := e.table(rec.Table)
+	err = removed.Each(func(n uint64, rec *record.Record) error {
+		t, err := e.write.table(rec.Table)
 		if err != nil {
 			return err
 		}
 		c := &change{n: n, op: record.Update, table: t, key: rec.Key, rowid: rec.Rowid, set: rec.Before}
-		if err = e.insertRow(c, rec.After); !rejected(err) {
+		if err = e.write.insertRow(c, rec.After); !rejected(err) {
 			return err
 		}
 		again = errAgain

@@ -1,0 +1,119 @@
+package sqlrows
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/ncruces/go-sqlite3"
+
+	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/sqltext"
+	"afterlook/internal/sqlite/conn"
+	"afterlook/internal/stream/render"
+)
+
+// database is the connection, with the means to read its schema and its rows.
+type database struct{ *conn.DB }
+
+// object is an entry of the schema.
+type object struct{ kind, name, sql string }
+
+func (db *database) virtualTables() ([]object, error) {
+	return db.objects("type='table' AND rootpage=0")
+}
+
+// sources returns the tables that a table or view reads.
+func (db *database) sources(name string) (tables []string, exists bool) {
+	conn := db.Conn
+	_ = conn.SetAuthorizer(func(action sqlite3.AuthorizerActionCode, table, _, _, _ string) sqlite3.AuthorizerReturnCode {
+		if action == sqlite3.AUTH_READ {
+			tables = append(tables, table)
+		}
+		return sqlite3.AUTH_OK
+	})
+	stmt, _, err := conn.Prepare("SELECT * FROM " + qualified(name))
+	_ = conn.SetAuthorizer(nil) // it fails only on a closed connection
+	_ = stmt.Close()
+	return append(tables, name), err == nil || needsExtension(err)
+}
+
+var temporaryActions = []sqlite3.AuthorizerActionCode{sqlite3.AUTH_CREATE_TEMP_INDEX, sqlite3.AUTH_CREATE_TEMP_TABLE, sqlite3.AUTH_CREATE_TEMP_TRIGGER,
+	sqlite3.AUTH_CREATE_TEMP_VIEW, sqlite3.AUTH_DROP_TEMP_INDEX, sqlite3.AUTH_DROP_TEMP_TABLE, sqlite3.AUTH_ATTACH, sqlite3.AUTH_DETACH}
+
+// statement runs SQL that came in a record, which must be exactly one CREATE, DROP or ALTER of the area's own objects.
+func (db *database) statement(sql string) error {
+	refusal := fault.Damagedf("a schema record must be exactly one CREATE, DROP or ALTER statement on the area itself, not %s; nothing changed",
+		render.Value(record.TextValue(sql)))
+	if !slices.Contains([]string{"create", "drop", "alter"}, sqltext.Verb(sql)) || strings.ContainsRune(sql, 0) {
+		return refusal
+	}
+	conn, outside := db.Conn, false
+	_ = conn.SetAuthorizer(func(action sqlite3.AuthorizerActionCode, first, _, schema, _ string) sqlite3.AuthorizerReturnCode {
+		outside = outside || slices.Contains(temporaryActions, action) || action == sqlite3.AUTH_ALTER_TABLE && first == "temp" ||
+			schema == "temp" && (action == sqlite3.AUTH_CREATE_TABLE || action == sqlite3.AUTH_CREATE_VIEW || action == sqlite3.AUTH_CREATE_VTABLE)
+		return sqlite3.AUTH_OK
+	})
+	stmt, tail, err := conn.Prepare(sql)
+	_ = conn.SetAuthorizer(nil) // it fails only on a closed connection
+	defer stmt.Close()
+	switch {
+	case outside || !sqltext.Blank(tail):
+		return refusal
+	case err != nil && (strings.Contains(err.Error(), "syntax error") || strings.Contains(err.Error(), "incomplete input")):
+		return fault.Damagedf("%s, in %s; nothing changed", reason(err), render.Value(record.TextValue(sql)))
+	case err != nil:
+		return err
+	}
+	if err := stmt.Exec(); err != nil {
+		return err
+	}
+	// The authorizer takes CREATE TRIGGER temp.NAME for a trigger of the area's own.
+	stray, err := db.Value("SELECT count(*) FROM temp.sqlite_schema WHERE type='trigger'")
+	if stray.Int > 0 {
+		return refusal
+	}
+	return err
+}
+
+// attached lists a table's indexes and triggers.
+func (db *database) attached(table string) ([]object, error) {
+	return db.objects("type IN ('index','trigger') AND tbl_name=? COLLATE NOCASE", record.TextValue(table))
+}
+
+func (db *database) objects(where string, args ...record.Value) ([]object, error) {
+	rows, err := db.All("SELECT type, name, sql FROM main.sqlite_schema WHERE sql NOT NULL AND "+where+" ORDER BY rowid", args...)
+	list := make([]object, len(rows))
+	for i, r := range rows {
+		list[i] = object{string(r[0].Bytes), string(r[1].Bytes), string(r[2].Bytes)}
+	}
+	return list, err
+}
+
+// object finds an object by name, and by kind if one is given. It is the zero object if there is none.
+func (db *database) object(kind, name string) (object, error) {
+	list, err := db.objects("name=? COLLATE NOCASE AND ? IN (type, '')", record.TextValue(name), record.TextValue(kind))
+	if len(list) == 0 {
+		return object{}, err
+	}
+	return list[0], err
+}
+
+func (db *database) scratchTable(name, definition string) error {
+	return db.Conn.Exec("DROP TABLE IF EXISTS " + name + "; CREATE TABLE " + name + definition)
+}
+
+func (db *database) raiseSequence(table string, seq int64) error {
+	t, err := db.object("table", table)
+	if err != nil || !sqltext.Mentions(t.sql, "autoincrement") {
+		return err
+	}
+	if counters, err := db.object("table", SequenceTable); err != nil || counters.kind == "" {
+		return err
+	}
+	name, value := record.TextValue(t.name), record.IntValue(seq)
+	if err := db.Exec("UPDATE main.sqlite_sequence SET seq=?2 WHERE name=?1 AND seq<?2", name, value); err != nil {
+		return err
+	}
+	return db.Exec("INSERT INTO main.sqlite_sequence SELECT ?1, ?2 WHERE NOT EXISTS(SELECT 1 FROM main.sqlite_sequence WHERE name=?1)", name, value)
+}
