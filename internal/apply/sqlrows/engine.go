@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/ncruces/go-sqlite3"
 
@@ -55,12 +56,15 @@ type Options struct {
 	Say     *say.Reporter
 }
 
+// Joined tags a record of Made that cannot be committed apart from the one before it.
+const Joined = 1
+
 // Engine changes one database.
 type Engine struct {
 	// Tally is what Apply did.
 	Tally tally.Tally
 	// Made holds the changes as they were really made, with present names and complete keys.
-	// A commit record, or a schema record, closes each set of rows.
+	// A commit record, or a schema record, closes each set of rows. Each has the tag 0, or Joined.
 	Made scratch.Tape
 
 	path string
@@ -73,6 +77,16 @@ func Open(path string) (*Engine, error) {
 	if err != nil {
 		return nil, conn.Classify(err)
 	}
+	e, err := New(db)
+	if err == nil {
+		e.path = path
+	}
+	return e, err
+}
+
+// New takes over a connection that has the FTS5 and R*Tree modules.
+func New(db *conn.DB) (*Engine, error) {
+	var err error
 	for option, on := range map[sqlite3.DBConfig]bool{
 		sqlite3.DBCONFIG_ENABLE_TRIGGER: false, sqlite3.DBCONFIG_ENABLE_FKEY: false,
 		sqlite3.DBCONFIG_DQS_DDL: true, sqlite3.DBCONFIG_DQS_DML: true, // older schemas quote strings so
@@ -85,11 +99,17 @@ func Open(path string) (*Engine, error) {
 		_ = db.Close()
 		return nil, conn.Classify(err)
 	}
-	return &Engine{db: &database{db}, path: path}, nil
+	return &Engine{db: &database{db}}, nil
 }
+
+// SetPatience sets how long the engine waits for another connection's lock.
+func (e *Engine) SetPatience(patience time.Duration) error { return e.db.Conn.BusyTimeout(patience) }
 
 // Lock takes the database's write lock.
 func (e *Engine) Lock() error { return conn.Classify(e.db.Exec("BEGIN IMMEDIATE")) }
+
+// Flush writes out the changed pages, so that Commit does not have to wait for readers.
+func (e *Engine) Flush() error { return conn.Classify(e.db.Conn.CacheFlush()) }
 
 // Commit makes the changes durable and releases the lock. The checkpoint is left to the application, or to Close.
 // It reports whether any page was written: setting a value to what it was writes none.
@@ -171,7 +191,7 @@ func (e *Engine) attempt(source Source, opts Options, excluded *exclusions) erro
 
 func transaction(t *Transaction, rows *rowEditor, schema *schemaEditor, excluded bitSet) error {
 	p := rows.pass
-	p.serial = t.Serial
+	p.serial, p.joining, p.tag = t.Serial, len(t.Alters) > 0, 0
 	change := func(rec *record.Record) error {
 		p.n++
 		switch {
@@ -185,7 +205,7 @@ func transaction(t *Transaction, rows *rowEditor, schema *schemaEditor, excluded
 		return inTurn(rows.flush, func() error { return schema.change(rec) })
 	}
 	return inTurn(func() error { return schema.begin(t) }, func() error { return t.Each(change) }, rows.flush, schema.settleTables, rows.settleSequences,
-		func() error { return p.made.Add(0, &record.Record{Type: record.TypeCommit, Serial: t.Serial}) })
+		func() error { return p.made.Add(Joined, &record.Record{Type: record.TypeCommit, Serial: t.Serial}) })
 }
 
 // inTurn takes steps until one fails.

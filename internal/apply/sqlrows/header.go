@@ -69,7 +69,7 @@ func (p *pass) header(rec *record.Record) error {
 		}
 		p.tally.Applied.Add(record.Alter)
 		run := record.Run{Offset: field.offset, Old: binary.BigEndian.AppendUint32(nil, uint32(found.Int)), New: binary.BigEndian.AppendUint32(nil, uint32(after))}
-		if err := p.made.Add(0, &record.Record{Type: record.TypePage, Area: p.opts.Area, Page: 1, PageSize: rec.PageSize, Runs: []record.Run{run}}); err != nil {
+		if err := p.keep(&record.Record{Type: record.TypePage, Area: p.opts.Area, Page: 1, PageSize: rec.PageSize, Runs: []record.Run{run}}); err != nil {
 			return err
 		}
 	}

@@ -100,7 +100,7 @@ func (e *rowEditor) insertLast(c *change) error {
 	}
 	old := &record.Record{Type: record.TypeRow, Serial: e.serial, Area: e.opts.Area, Table: c.table.name, Op: record.Delete,
 		Key: c.table.keyOf(found[0]), Before: c.table.image(found[0])}
-	if err := e.made.Add(0, old); err != nil {
+	if err := e.keep(old); err != nil {
 		return err
 	}
 	return e.inserted(c, e.write.insertRow(c, c.set))

@@ -20,6 +20,18 @@ type pass struct {
 	n       uint64          // numbers the changes, the same in every pass
 	alters  alterState      // of that transaction
 	changed map[string]bool // tables, by folded name
+
+	joining bool   // the changes from here to the end of the transaction only work together
+	tag     uint64 // for the next of them
+}
+
+// keep adds a record to those that were made.
+func (p *pass) keep(rec *record.Record) error {
+	tag := p.tag
+	if p.joining {
+		p.tag = Joined
+	}
+	return p.made.Add(tag, rec)
 }
 
 // proceed reports a change's problems, if it has any, and says whether to go on with it.
@@ -46,7 +58,7 @@ func (p *pass) applied(c *change, rec *record.Record) error {
 	if c.table.aliased || c.table.key == nil {
 		rec.Rowid = nil
 	}
-	return p.made.Add(0, rec)
+	return p.keep(rec)
 }
 
 // conflict counts and reports a change's problems, and says whether to make the change regardless.

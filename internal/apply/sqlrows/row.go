@@ -23,7 +23,7 @@ type rowEditor struct {
 func (e *rowEditor) row(rec *record.Record) error {
 	if sqltext.Fold(rec.Table) == SequenceTable && !e.opts.Written {
 		e.noteSequence(rec)
-		return e.made.Add(0, rec)
+		return e.keep(rec)
 	}
 	names := e.opts.History.Follow(e.serial, rec.Table)
 	t, err := e.write.table(names.Table)

@@ -10,6 +10,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
+	rowchange "afterlook/internal/base/change"
 	"afterlook/internal/base/say"
 	"afterlook/internal/base/sqltext"
 	"afterlook/internal/base/tally"
@@ -65,7 +66,7 @@ func (e *schemaEditor) change(rec *record.Record) error {
 	e.tally.Applied.Add(rec.Op)
 	e.changed[sqltext.Fold(made.Name)] = true
 	e.opts.History.Altered(&made, e.opts.Undo)
-	return e.made.Add(0, &made)
+	return e.keep(&made)
 }
 
 // rebuilds holds, folded, the names of the tables that a stream has renamed or failed to drop.
@@ -206,11 +207,11 @@ func (e *schemaEditor) checkDrop(rec *record.Record) error {
 
 // Invert turns a row, schema or page record into the one that takes it back.
 func Invert(rec *record.Record) {
+	if rec.Type == record.TypeRow {
+		rowchange.InvertRow(rec)
+		return
+	}
 	switch rec.Op {
-	case record.Insert:
-		rec.Op = record.Delete
-	case record.Delete:
-		rec.Op = record.Insert
 	case record.Create:
 		rec.Op = record.Drop
 	case record.Drop:
@@ -226,7 +227,6 @@ func Invert(rec *record.Record) {
 	for i := range rec.Runs {
 		rec.Runs[i].Old, rec.Runs[i].New = rec.Runs[i].New, rec.Runs[i].Old
 	}
-	rec.Before, rec.After = rec.After, rec.Before
 	rec.BeforeSQL, rec.AfterSQL = rec.AfterSQL, rec.BeforeSQL
 	rec.OldColumns, rec.NewColumns = rec.NewColumns, rec.OldColumns
 }

@@ -60,6 +60,7 @@ func (e *rowEditor) flush() error {
 		return nil
 	}
 	defer e.waiting.reset()
+	e.joining = true
 	var failed bitSet
 	err := errAgain
 	for attempt := 0; errors.Is(err, errAgain) && attempt < maxAttempts; attempt++ {
