@@ -33,6 +33,7 @@ type Commit struct {
 	Salt        wal.Salt
 	First, Last uint32
 	PageSize    int
+	Checksum    wal.Checksum // of the last of them
 	// Counter is the change counter after a commit that had no WAL.
 	Counter uint32
 	Seen    time.Time

@@ -220,7 +220,7 @@ func (t *Tap) enqueue(x wal.Index, from uint32) error {
 				err = fmt.Errorf("%w: frame %d is not what its index says", ErrLost, from)
 			}
 			if f.Commit() != 0 {
-				c.Last = from
+				c.Last, c.Checksum = from, f.Checksum()
 				commits = append(commits, c)
 				c.First = from + 1
 			}
