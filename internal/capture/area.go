@@ -1,21 +1,31 @@
 // Package capture turns what happens to an area's file into transactions.
+//
+// A change is first laid over the area's shadow, which holds the last logged
+// state: a commit from a WAL's tap, or else whatever differs in the live file.
+// A transaction then logs the difference, as pages and as rows, and the shadow takes it over.
 package capture
 
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"os"
 	"time"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
-	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
-	"afterlook/internal/capture/shadow"
-	"afterlook/internal/sqlite/rowdiff"
 	"afterlook/internal/sqlite/tap"
 	"afterlook/internal/store"
+)
+
+const (
+	// patience is how long a file that keeps changing is read again before it counts as busy.
+	patience = 3 * time.Second
+	minReads = 4
 )
 
 // Log is the trail, as capture needs it.
@@ -26,37 +36,54 @@ type Log interface {
 	Append(begin *record.Record, changes func(write func(records []byte) error) error, after record.State) error
 	// Note writes a remark between transactions.
 	Note(label record.Label) error
-	// Breathe is called between transactions and during long reads, so that other work need not wait.
-	Breathe(a *Area) error
+	// Yield is called between transactions and during long reads, so that other work need not wait.
+	Yield(a *Area) error
 	// Flush makes everything written so far durable.
 	Flush() error
 	Settings() *control.Settings
 	Warn(format string, args ...any)
 }
 
+// kind is what differs between a SQLite database and any other file.
+type kind interface {
+	// hasWAL reports whether commits must be read from the file's WAL.
+	hasWAL() bool
+	// read makes one try, after others that took so long, to have dst hold a file without a WAL as it stood at one moment.
+	read(dst *mirror, f *os.File, mode Mode, waited time.Duration) (stamp string, ok bool, err error)
+	// paging says how a change between two versions is logged.
+	paging(before, after io.ReaderAt) paging
+	// rows gives a transaction its row, schema and gap records.
+	rows(t *transaction) error
+	// suspicion says what is odd about a merged transaction, and what may have caused it, if anything is.
+	suspicion(t *transaction) (what, cause string)
+	// forget drops what is remembered of the last transaction.
+	forget()
+}
+
 // Area captures one area. Its control.Area is always that of the last transaction that it logged.
 type Area struct {
 	control.Area
+	images
+	walReader
 
-	db     *store.DB
-	log    Log
-	path   string
-	shadow *shadow.Shadow
-	after  *overlay.Image // the transaction in the making, over the shadow
-	differ *rowdiff.Differ
-	tap    *tap.Tap
-	// leftover is a WAL that belongs to a file which was replaced.
-	leftover fs.FileInfo
-	// overwritten says that the tap saw a write that was not SQLite's, which is not logged yet.
-	overwritten bool
-	pace        pace
-	logging     Commit
-	watchers    watchers
-	buffers
+	db       *store.DB
+	log      Log
+	path     string
+	kind     kind
+	pace     pace
+	logging  Commit
+	watchers watchers
 }
 
 // New returns an Area that opens nothing until it has to.
-func New(db *store.DB, log Log, area control.Area) *Area { return &Area{Area: area, db: db, log: log} }
+func New(db *store.DB, log Log, area control.Area) *Area {
+	a := &Area{Area: area, db: db, log: log}
+	a.images.area, a.walReader.area, a.kind = a, a, flat{a}
+	if a.Kind == record.SQLite {
+		a.kind = &database{area: a}
+	}
+	return a
+}
 
 // Mode says how to catch up.
 type Mode struct {
@@ -68,26 +95,21 @@ type Mode struct {
 	paced bool
 }
 
-// missingFile reports an area whose file is not there.
-type missingFile struct{ Name string }
-
-func (m *missingFile) Error() string {
-	return fmt.Sprintf("%s is missing, so nothing was logged for it\nto rebuild it, run: dumpr && auditcat | applylog\n"+
-		"to go on without it, run: ctlfile down %s", m.Name, say.Path(m.Name))
-}
-
 // Path is where the file was when it was last looked for.
 func (a *Area) Path() string { return a.path }
 
-// Tapped reports whether each commit is being captured.
-func (a *Area) Tapped() bool { return a.tap != nil }
-
 // stat finds the live file.
 func (a *Area) stat() (info fs.FileInfo, err error) {
-	if a.path, info, err = a.db.StatArea(a.Name); a.path != "" && errors.Is(err, fs.ErrNotExist) {
-		return nil, &missingFile{a.Name}
+	a.path, info, err = a.db.StatArea(a.Name)
+	return info, a.ifMissing(err)
+}
+
+func (a *Area) ifMissing(err error) error {
+	if a.path == "" || !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
-	return info, err
+	return fmt.Errorf("%s is missing, so nothing was logged for it\nto rebuild it, run: dumpr && auditcat | applylog\n"+
+		"to go on without it, run: ctlfile down %s", a.Name, say.Path(a.Name))
 }
 
 // Catch logs everything that has happened to the file.
@@ -102,7 +124,7 @@ func (a *Area) Catch(mode Mode) error {
 	if err != nil {
 		return err
 	}
-	inWAL := a.inWAL()
+	inWAL := a.kind.hasWAL()
 	a.pace.inWAL = inWAL
 	if inWAL && !mode.Follow && tap.Unchanged(a.path, a.Stamp) || !inWAL && disk.Stamp(info) == a.Stamp {
 		a.Checked = began
@@ -122,15 +144,11 @@ func (a *Area) compare(mode Mode) error {
 	if err := a.OpenShadow(); err != nil {
 		return err
 	}
-	defer a.drop()
+	defer a.discard()
 	began := time.Now()
-	dst := &canvas{surface: a.after, size: a.after.Size(), verify: true}
-	since, err := a.read(dst, mode)
-	if err == nil && mode.paced && a.midSave(since, dst.size) {
-		return errMidSave
-	}
+	since, err := a.read(&mirror{area: a, target: a.after, size: a.after.Size(), verify: true}, mode)
 	if err == nil {
-		err = a.commit(time.Now(), true, mode.Accept)
+		err = a.logChange(time.Now(), true, mode.Accept)
 	}
 	if err != nil {
 		a.untap()
@@ -140,77 +158,38 @@ func (a *Area) compare(mode Mode) error {
 	return nil
 }
 
-// OpenShadow makes sure that the shadow is open and that nothing else has written to it.
-func (a *Area) OpenShadow() error {
-	if a.shadow != nil && !a.shadow.Intact() {
-		a.Distrust()
+// read makes dst hold the live file as it stood at one moment, and returns a
+// stamp for that moment, or "". Without a WAL, the file has to hold still for it.
+func (a *Area) read(dst *mirror, mode Mode) (string, error) {
+	began := time.Now()
+	for try := 1; try <= minReads || time.Since(began) < patience; try++ {
+		if a.kind.hasWAL() {
+			return "", a.readWAL(dst)
+		}
+		f, err := os.Open(a.path)
+		if err != nil {
+			return "", a.ifMissing(err)
+		}
+		since, ok, err := a.kind.read(dst, f, mode, time.Since(began))
+		_ = f.Close() // it was only read
+		if err != nil || ok {
+			return since, err
+		}
+		if err := a.log.Yield(a); err != nil {
+			return "", err
+		}
+		time.Sleep(5 * time.Millisecond)
 	}
-	if a.shadow != nil {
-		return nil
-	}
-	if err := a.log.Flush(); err != nil {
-		return err
-	}
-	s, err := shadow.Open(a.db, &a.Area)
-	if err == nil {
-		a.use(s)
-	}
-	return err
+	return "", fault.Busyf("%s is locked, or keeps changing while it is read; try again when its writer pauses", a.Name)
 }
 
-func (a *Area) use(s *shadow.Shadow) {
-	a.shadow, a.after = s, overlay.New(s.Image, s.Size(), a.db.Path())
-}
-
-// drop forgets the transaction in the making.
-func (a *Area) drop() {
-	if a.shadow != nil {
-		a.after.Reset(a.shadow.Size())
+// unreadable names the area in an error from reading it, and says what to do about damage.
+func (a *Area) unreadable(err error) error {
+	if fault.StatusOf(err) != fault.Damaged {
+		return fmt.Errorf("%s: %w", a.Name, err)
 	}
-}
-
-// Distrust has the shadow proved, and rebuilt if need be, before its next use.
-func (a *Area) Distrust() {
-	a.closeShadow()
-	a.Shadow.Stamp = "distrusted"
-}
-
-func (a *Area) closeShadow() {
-	if a.shadow != nil {
-		a.after.Reset(0)
-		a.shadow.Close()
-	}
-	if a.differ != nil {
-		_ = a.differ.Close()
-	}
-	a.shadow, a.after, a.differ = nil, nil, nil
-}
-
-// Unmoved is how many bytes of changes wait for MoveShadow.
-func (a *Area) Unmoved() int64 {
-	if a.shadow == nil {
-		return 0
-	}
-	return a.shadow.Dirty()
-}
-
-// Settled reports whether MoveShadow has nothing left to do.
-func (a *Area) Settled() bool { return a.shadow == nil || a.shadow.Settled() }
-
-// MoveShadow brings the shadow's file up to the trail, which must be durable; with settle, durably.
-func (a *Area) MoveShadow(settle bool) error {
-	if a.shadow == nil || !a.shadow.Intact() { // moving would hide the stranger's write from OpenShadow
-		return nil
-	}
-	replaced, err := a.shadow.Move()
-	if err != nil || !settle && !replaced {
-		return err
-	}
-	settled, err := a.shadow.Settle()
-	if err == nil {
-		a.Shadow = control.Shadow{Serial: a.Serial, Stamp: settled}
-	}
-	return err
+	return fault.Damagedf("%s is damaged: %w\nthe damage was not logged; the trail has the file as of serial %d\n"+
+		"to mend it, run: dumpr --repair\nto log it as it is, run: ctlfile up %s", a.Name, err, a.Serial, say.Path(a.Name))
 }
 
 // Close lets go of the file and the shadow.

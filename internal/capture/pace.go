@@ -4,9 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
-	"afterlook/internal/base/inuse"
 )
 
 const (
@@ -14,8 +12,6 @@ const (
 	quiet = 150 * time.Millisecond
 	// overdue is when a follower reads it even so.
 	overdue = 600 * time.Millisecond
-	// refill is how long it waits for a writer that has emptied a flat file, and still has it open, to fill it.
-	refill = 10 * time.Second
 	// retryAfter is the pause after a failure.
 	retryAfter = time.Second
 )
@@ -56,7 +52,7 @@ func (a *Area) Look() error {
 		p.pending = now
 	}
 	// Commits to a WAL leave the stamp alone, so there is no rest to wait for.
-	if now.Sub(p.changed) < quiet && now.Sub(p.pending) < overdue && (!changed || !a.inWAL()) {
+	if now.Sub(p.changed) < quiet && now.Sub(p.pending) < overdue && (!changed || !a.kind.hasWAL()) {
 		return nil
 	}
 	err := a.Catch(Mode{Follow: true, paced: true})
@@ -70,18 +66,4 @@ func (a *Area) Look() error {
 		p.next = time.Now().Add(max(retryAfter, 4*time.Since(now)))
 	}
 	return err
-}
-
-// midSave judges what was read, with its stamp and size, since a save can begin just after Look has seen the file at rest.
-func (a *Area) midSave(read string, size int64) bool {
-	p := &a.pace
-	waited := time.Since(p.pending)
-	switch {
-	case a.Kind == record.SQLite: // only committed states are read
-		return false
-	case size == 0 && a.Size > 0 && waited < refill:
-		// The stamp comes second: a writer that has gone since the read may have filled the file first.
-		return len(inuse.Writers(a.path)) > 0 || disk.StampAt(a.path) != read
-	}
-	return p.stamp != "" && read != p.stamp && waited < overdue
 }

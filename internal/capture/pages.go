@@ -11,18 +11,18 @@ import (
 	"afterlook/internal/base/overlay"
 )
 
-// flatPageSize is the page size of every file that is not a SQLite database.
-const flatPageSize = 4096
-
-// flatMargin is the pager's margin in such a file. It lets a selective undo tell the right place from one that has shifted.
-const flatMargin = 16
+// paging is how a kind of file is cut into page records.
+type paging struct {
+	size   int
+	margin int  // unchanged bytes to repeat at each end of a run
+	shifts bool // a change may move the bytes after it
+}
 
 // pager compares two versions of a file, page by page.
 type pager struct {
+	paging
 	before, after io.ReaderAt
 	pages         iter.Seq[int64] // those that may differ, counted from 0
-	size          int
-	margin        int // unchanged bytes to repeat at each end of a run
 	old, new      []byte
 	rec           record.Record
 }

@@ -2,6 +2,7 @@ package capture
 
 import (
 	"bytes"
+	"iter"
 	"time"
 
 	"afterlook/formats/record"
@@ -19,41 +20,37 @@ func (a *Area) Seed(logged bool) error {
 	a.Access, a.Checked = disk.AccessOf(info), time.Now()
 	var since string
 	err = shadow.Create(a.db, a.Name, func(f *disk.File) (err error) {
-		since, err = a.read(&canvas{surface: f}, Mode{Accept: true})
+		since, err = a.read(&mirror{area: a, target: f}, Mode{Accept: true})
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	s, err := shadow.OpenNew(a.db, a.Name)
-	if err != nil {
+	if err := a.use(shadow.OpenNew(a.db, a.Name)); err != nil {
 		return err
 	}
-	a.use(s)
 	if logged {
 		err = a.logContents()
 	} else {
-		a.State, err = record.StateOf(s.Reader())
+		a.State, err = record.StateOf(a.shadow.Reader())
 	}
 	a.Added, a.Stamp, a.Shadow.Serial = a.Serial, since, a.Serial
 	return err
 }
 
 func (a *Area) logContents() error {
-	begin := a.log.Draft(a, time.Now(), false)
-	begin.Op, begin.Old, begin.Label = record.Add, &record.State{}, record.Label{Program: "ctlfile", Attribution: record.Unknown}
-	size := a.shadow.Size()
-	a.aim(bytes.NewReader(nil), a.shadow.Image)
-	a.pager.pages = func(yield func(int64) bool) {
-		for page := int64(0); page*int64(a.pager.size) < size; page++ {
-			if !yield(page) {
-				return
+	t := newTransaction(a, a.log.Draft(a, time.Now(), false))
+	defer t.free()
+	t.begin.Op, t.begin.Old, t.begin.Label = record.Add, &record.State{}, record.Label{Program: "ctlfile", Attribution: record.Unknown}
+	all := func(size int) iter.Seq[int64] {
+		return func(yield func(int64) bool) {
+			for page := int64(0); page*int64(size) < a.shadow.Size() && yield(page); {
+				page++
 			}
 		}
 	}
-	s, err := a.surveyPages(begin.Serial, size)
-	if err != nil {
+	if err := t.comparePages(bytes.NewReader(nil), a.shadow.Reader(), all); err != nil {
 		return err
 	}
-	return a.write(&begin, s)
+	return t.write()
 }

@@ -123,21 +123,7 @@ func (s *Shadow) replay(area *control.Area) error {
 	}
 	player := overlay.NewPlayer(s.Image, record.State{})
 	player.Unproved = true
-	var rec record.Record
-	ours := false
-	return t.Read(area.Shadow.Serial, area.Serial, func(raw record.Raw) error {
-		kind := raw.Type()
-		if kind == record.TypeBegin {
-			ours = string(raw.Text("area")) == area.Name
-		}
-		if !ours || kind == record.TypeRow {
-			return nil
-		}
-		if err := raw.Decode(&rec); err != nil {
-			return err
-		}
-		return player.Play(&rec, false)
-	})
+	return materialize.PagesOf(t, area.Name, area.Shadow.Serial, area.Serial, func(rec *record.Record) error { return player.Play(rec, false) })
 }
 
 func prove(r io.Reader, area *control.Area) error {

@@ -65,7 +65,7 @@ func (t *Tap) Finish() string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.end()
-	// At the front, the file stays still until its stamp has ripened.
+	// At the front, the file stays still until its stamp has settled.
 	still := false
 	for try := 0; try < 50 && !still && t.err == nil; try++ {
 		if still = inuse.TryLock(t.shm, inuse.Shared, readLock(front)); !still {

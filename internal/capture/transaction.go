@@ -1,0 +1,187 @@
+package capture
+
+import (
+	"errors"
+	"io"
+	"iter"
+	"sync"
+	"time"
+
+	"afterlook/formats/record"
+	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
+	"afterlook/internal/flatfile"
+)
+
+// keptPages is how many bytes of page records wait in memory for the rows.
+// Past that they are worked out a second time, which beats spooling a whole file twice over.
+const keptPages = 2 << 20
+
+// transaction is one change on its way into the trail.
+type transaction struct {
+	area    *Area
+	begin   record.Record
+	accept  bool         // log it even if the file is unsound
+	unsound bool         // and so it is refused
+	context record.Label // what it wrote into afterlook_context
+
+	// What a first pass over its pages found:
+	state   record.State
+	changed []uint32
+	cost    int64 // bytes of page records
+
+	enc     record.Encoder
+	pager   pager
+	pages   []byte // the records, up to the first past keptPages
+	splices scratch.Spool
+	rows    scratch.Spool
+}
+
+// transactions passes the buffers of one transaction on to the next, whatever its area.
+var transactions = sync.Pool{New: func() any { return new(transaction) }}
+
+func newTransaction(a *Area, begin record.Record) *transaction {
+	t := transactions.Get().(*transaction)
+	t.area, t.begin, t.accept, t.unsound, t.context = a, begin, false, false, record.Label{}
+	t.splices.Dir, t.rows.Dir = a.db.Path(), a.db.Path()
+	return t
+}
+
+func (t *transaction) free() {
+	t.splices.Reset()
+	t.rows.Reset()
+	transactions.Put(t)
+}
+
+// logChange logs the change in the making, if there is any, and makes it the shadow's.
+func (a *Area) logChange(seen time.Time, merged, accept bool) error {
+	if !a.after.Changed() {
+		return nil
+	}
+	defer a.discard()
+	t := newTransaction(a, a.log.Draft(a, seen, merged))
+	defer t.free()
+	begin := &t.begin
+	begin.Old, t.accept = new(a.State), accept
+	err := t.comparePages(a.shadow.Image, a.after.Reader(), a.after.Touched)
+	if err != nil || len(t.pages) == 0 && t.state.Size == a.Size {
+		return err
+	}
+	if begin.Splice, err = t.trySplices(); err != nil {
+		return err
+	}
+	if err = t.deriveRows(); err == nil {
+		err = t.write()
+	}
+	if err != nil {
+		a.kind.forget() // it has seen a change that was not logged
+		return err
+	}
+	if merged {
+		t.warnIfSuspect()
+	}
+	a.shadow.Spliced = a.shadow.Spliced || begin.Splice
+	if err := a.after.FlushTo(a.shadow.Image); err != nil {
+		a.Distrust()
+		return err
+	}
+	if begin.Merged && t.context.Restart != "" { // no label fits the whole, but a job must still find its place
+		return a.log.Note(t.context)
+	}
+	return nil
+}
+
+func (t *transaction) warnIfSuspect() {
+	if what, cause := t.area.kind.suspicion(t); what != "" {
+		t.area.log.Warn("%s %s; that is logged as serial %d\n"+
+			"if %s, stop the application and run: dumpr --force --area %s --until %d && auditcat --until %[6]d | applylog",
+			t.area.Name, what, t.begin.Serial, cause, say.Word(t.area.Name), t.begin.Serial-1)
+	}
+}
+
+// comparePages makes a first pass over the pages, of a given size, that may differ between two versions of the file.
+func (t *transaction) comparePages(before io.ReaderAt, after *io.SectionReader, pages func(size int) iter.Seq[int64]) error {
+	p := &t.pager
+	p.before, p.after, p.paging = before, after, t.area.kind.paging(before, after)
+	p.pages, p.rec.Serial, p.rec.Area = pages(p.size), t.begin.Serial, t.area.Name
+	t.state, t.cost = record.State{Size: after.Size(), Sum: t.area.Sum}, 0
+	t.pages, t.changed = t.pages[:0], t.changed[:0]
+	return p.each(func(rec *record.Record, delta record.Sum) error {
+		t.state.Sum += delta
+		if rec.PageOffset() < t.state.Size {
+			t.changed = append(t.changed, uint32(rec.Page))
+		}
+		for _, run := range rec.Runs {
+			t.cost += int64(len(run.Old) + len(run.New))
+		}
+		if len(t.pages) > keptPages {
+			return nil
+		}
+		raw, err := t.enc.Encode(rec)
+		t.pages = append(t.pages, raw...)
+		return err
+	})
+}
+
+var errNoGain = errors.New("splices are no smaller")
+
+// trySplices reports whether the change is far smaller as splices, as it is when it moved the bytes after it.
+// A small one always counts as such: by pages it would claim the moved bytes, and could not be undone past a change to them.
+func (t *transaction) trySplices() (bool, error) {
+	a := t.area
+	if grown := t.state.Size - a.Size; !t.pager.shifts || t.cost <= max(grown, -grown) || grown == 0 && t.cost < 2*flatPageSize {
+		return false, nil // only the end changed, or little, and in place
+	}
+	rec := record.Record{Type: record.TypePage, Serial: t.begin.Serial, Area: a.Name}
+	var cost int64
+	err := flatfile.Splices(a.shadow.Reader(), a.after.Reader(), func(run record.Run) error {
+		cost += int64(len(run.Old) + len(run.New))
+		if cost > max(t.cost/2, flatPageSize) {
+			return errNoGain
+		}
+		rec.Runs = append(rec.Runs[:0], run)
+		return t.keep(&t.splices, &rec)
+	})
+	if errors.Is(err, errNoGain) {
+		return false, nil
+	}
+	return true, err
+}
+
+func (t *transaction) keep(to *scratch.Spool, rec *record.Record) error {
+	raw, err := t.enc.Encode(rec)
+	if err == nil {
+		_, err = to.Write(raw)
+	}
+	return err
+}
+
+// write appends the transaction to the trail.
+func (t *transaction) write() error {
+	a := t.area
+	err := a.log.Append(&t.begin, func(write func([]byte) error) error {
+		if err := t.writePages(write); err != nil {
+			return err
+		}
+		return t.rows.Chunks(write)
+	}, t.state)
+	if err == nil {
+		a.State, a.Serial, a.Stamp = t.state, t.begin.Serial, ""
+	}
+	return err
+}
+
+func (t *transaction) writePages(write func([]byte) error) error {
+	if t.begin.Splice {
+		return t.splices.Chunks(write)
+	} else if len(t.pages) <= keptPages {
+		return write(t.pages)
+	}
+	return t.pager.each(func(rec *record.Record, _ record.Sum) error {
+		raw, err := t.enc.Encode(rec)
+		if err != nil {
+			return err
+		}
+		return write(raw)
+	})
+}
