@@ -8,6 +8,7 @@ package apply
 import (
 	"errors"
 	"io"
+	"slices"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/pages"
@@ -15,6 +16,8 @@ import (
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
 	"afterlook/internal/base/tally"
+	"afterlook/internal/capture/writer"
+	"afterlook/internal/store"
 	"afterlook/internal/stream"
 )
 
@@ -36,63 +39,7 @@ func Run(report *say.Reporter, in io.Reader, o Options) error {
 	if err != nil {
 		return err
 	}
-	return t.close(t.run(in, o))
-}
-
-func (t *target) run(in io.Reader, o Options) error {
-	r, err := record.NewReader(in)
-	if err != nil {
-		return err
-	}
-	if r.Header != nil && r.Header.Follow {
-		stream.AwaitProducer()
-	}
-	if pages.Fits(r.Header) && !o.Rows && !o.Again {
-		if done, err := t.byPages(r, o); done || err != nil {
-			return err
-		}
-	}
-	if err := t.checkHeader(r.Header, o); err != nil {
-		return err
-	}
-	s := script.New(t.say, r.Header)
-	defer s.Close()
-	if err := s.Read(r); err != nil {
-		return err
-	}
-	return t.byRows(&job{Options: o, target: t, script: s, json: r.JSON() || s.Header.Probe != 0})
-}
-
-// checkHeader refuses what cannot go by rows, before the stream is read.
-func (t *target) checkHeader(h *record.Header, o Options) error {
-	switch {
-	case h == nil:
-		return nil
-	case h.Database != "" && h.Database != t.database.String():
-		return fault.Damagedf("the stream is from database %s, but %s belongs to database %s; nothing changed; "+
-			"run auditcat in the right database, or name another target with -C ROOT or --to DIR", h.Database, t.dir, t.database)
-	case h.Follow:
-		return fault.Usagef("an apply by rows reads its stream to the end first, and one from auditcat --follow has none; " +
-			"leave out --follow, or feed a restored copy the unfiltered stream")
-	case o.Undo && !o.All && t.db != nil && h.Source != "" && h.Source != record.FromWAL && !h.Selective && !h.Bounded && h.Areas == nil:
-		return fault.Usagef("this would undo everything that the %s holds; choose with auditfilter or auditcat --since, or add --all if you mean it", h.Source)
-	}
-	return nil
-}
-
-func (t *target) byRows(j *job) error {
-	if err := t.lock(); err != nil {
-		return err
-	}
-	finished, err := t.resume(Options{OnConflict: tally.Stop, DryRun: j.DryRun})
-	if err != nil {
-		return errors.Join(err, errors.New("the new stream was not applied"))
-	}
-	if finished != nil && finished.Digest == j.script.Digest() && finished.Undo == j.Undo {
-		t.say.Info("that was this same stream, so there is no more to do")
-		return nil
-	}
-	return j.run()
+	return t.close(newJob(t, o).read(in))
 }
 
 // Resume completes an apply that was interrupted, if there is one.
@@ -104,9 +51,97 @@ func Resume(report *say.Reporter, o Options) error {
 	if err := t.lock(); err != nil {
 		return t.close(err)
 	}
-	finished, err := t.resume(o)
+	finished, err := newJob(t, o).resume()
 	if err == nil && finished == nil {
 		report.Info("no apply is left to complete")
 	}
 	return t.close(err)
+}
+
+// Undo takes back, all or none, the transactions of the database's own trail
+// that feed passes to add. It is for a tool that has a session open already.
+func Undo(db *store.DB, session *writer.Session, feed func(add func(record.Raw) error) error) error {
+	t, err := newLive(db, session)
+	if err != nil {
+		return err
+	}
+	j := newJob(t, Options{Undo: true, OnConflict: tally.Stop})
+	j.script = script.New(db.Say, &record.Header{Source: record.FromTrail, Pages: true, Rows: true, Selective: true})
+	defer j.script.Close()
+	if err := feed(j.script.Add); err != nil {
+		return err
+	}
+	return t.close(j.byRows())
+}
+
+// Complete is Resume for a tool that has a session open already. It is silent if there is nothing to do.
+func Complete(db *store.DB, session *writer.Session) error {
+	t, err := newLive(db, session)
+	if err != nil {
+		return err
+	}
+	return newJob(t, Options{}).resumeFirst()
+}
+
+// read makes the changes of the stream on in.
+func (j *job) read(in io.Reader) error {
+	r, err := record.NewReader(in)
+	if err != nil {
+		return err
+	}
+	if r.Header != nil && r.Header.Follow {
+		stream.AwaitProducer()
+	}
+	if pages.Fits(r.Header) && !j.Rows && !j.Again {
+		if done, err := j.byPages(j, r); done || err != nil {
+			return err
+		}
+	}
+	if err := j.checkHeader(r.Header); err != nil {
+		return err
+	}
+	j.script = script.New(j.say, r.Header)
+	defer j.script.Close()
+	if err := j.script.Read(r); err != nil {
+		return err
+	}
+	j.json = r.JSON() || j.script.Header.Probe != 0
+	return j.byRows()
+}
+
+// checkHeader refuses what cannot go by rows, before the stream is read.
+func (j *job) checkHeader(h *record.Header) error {
+	switch {
+	case h == nil:
+		return nil
+	case h.Database != "" && h.Database != j.database.String():
+		return fault.Damagedf("the stream is from database %s, but %s belongs to database %s; nothing changed; "+
+			"run auditcat in the right database, or name another target with -C ROOT or --to DIR", h.Database, j.dir, j.database)
+	case h.Follow:
+		return fault.Usagef("an apply by rows reads its stream to the end first, and one from auditcat --follow has none; " +
+			"leave out --follow, or feed a restored copy the unfiltered stream")
+	case j.Undo && !j.All && j.To == "" && h.Source != "" && h.Source != record.FromWAL && !h.Selective && !h.Bounded && h.Areas == nil:
+		return fault.Usagef("this would undo everything that the %s holds; choose with auditfilter or auditcat --since, or add --all if you mean it", h.Source)
+	}
+	return nil
+}
+
+func (j *job) byRows() error {
+	if err := j.lock(); err != nil {
+		return err
+	}
+	finished, err := j.earlier().resume()
+	if err != nil {
+		return errors.Join(err, errors.New("the new stream was not applied"))
+	}
+	if finished != nil && finished.Digest == j.script.Digest() && finished.Undo == j.Undo {
+		j.say.Info("that was this same stream, so there is no more to do")
+		return nil
+	}
+	return j.run()
+}
+
+// covers reports whether a stream would hold an area's transactions.
+func covers(h *record.Header, area string) bool {
+	return h.Areas == nil || slices.Contains(h.Areas, area)
 }

@@ -2,39 +2,34 @@ package apply
 
 import (
 	"crypto/rand"
-	"errors"
 	"fmt"
-	"path/filepath"
 	"runtime/debug"
 	"slices"
 
-	"afterlook/formats/record"
-	"afterlook/formats/trail"
-	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/store/position"
 )
 
 // commit makes the tentative changes real, in all areas or, by way of the intent, eventually in all.
 func (j *job) commit() error {
-	lanes := j.changing()
-	in, err := j.newIntent(lanes)
+	areas := j.changing()
+	in, err := j.newIntent(areas)
 	if err != nil {
 		return fmt.Errorf("%w; nothing changed", err)
 	}
-	if len(lanes) == 0 {
+	if len(areas) == 0 {
 		if err := j.release(); err != nil {
 			return err
 		}
-		j.closeLanes()
-		return j.conclude(in)
+		j.closeAreas()
+		return j.noteResult(in)
 	}
-	if err := j.promise(in, lanes); err != nil {
-		return j.withdraw(err)
+	if err := j.recordIntent(in, areas); err != nil {
+		return j.cancelIntent(err)
 	}
-	for i, l := range lanes {
-		if err := j.commitStep(in, l); fault.StatusOf(err) == fault.Busy && i == 0 {
-			return j.withdraw(err)
+	for i, a := range areas {
+		if err := j.commitStep(in, a); fault.StatusOf(err) == fault.Busy && i == 0 {
+			return j.cancelIntent(err)
 		} else if err != nil {
 			return j.unfinished(err)
 		}
@@ -42,20 +37,17 @@ func (j *job) commit() error {
 	return j.finish(in)
 }
 
-func (j *job) newIntent(lanes []*lane) (*intent, error) {
-	in := &intent{Version: intentVersion, ID: rand.Text(), Digest: j.script.Digest(), Label: j.label, Undo: j.Undo, Written: j.script.Written,
-		JSON: j.json, Policy: j.OnConflict, Filters: rowFilters(&j.script.Header), Serials: map[string]position.Spans{}, Up: j.caughtUp}
-	if j.db != nil {
-		in.Serial = j.control.Head.Serial
-	}
-	for _, l := range j.lanes {
-		if !l.live {
-			in.Serials[l.Name] = l.serials
+func (j *job) newIntent(areas []*areaJob) (*intent, error) {
+	in := &intent{Version: intentVersion, ID: rand.Text(), Digest: j.script.Digest(), Serial: j.head(), Label: j.label, Undo: j.Undo, Written: j.script.Written,
+		JSON: j.json, Policy: j.OnConflict, Filters: rowFilters(&j.script.Header), Serials: map[string]position.Spans{}, Up: j.recovered}
+	for _, a := range j.areas {
+		if !a.live {
+			in.Serials[a.Name] = a.serials
 		}
 	}
-	for _, l := range lanes {
-		s := step{Area: l.Name, Restored: !l.live}
-		if err := l.describe(&s); err != nil {
+	for _, a := range areas {
+		s := step{Area: a.Name, Restored: !a.live}
+		if err := a.describe(&s); err != nil {
 			return nil, err
 		}
 		in.Steps = append(in.Steps, s)
@@ -63,58 +55,51 @@ func (j *job) newIntent(lanes []*lane) (*intent, error) {
 	return in, nil
 }
 
-// promise records the intent. Restored files name it in their position file, which
+// recordIntent records the intent. Restored files name it in their position file, which
 // dumpr rewrites, so that an intent is never completed on a file that was restored again.
-func (j *job) promise(in *intent, lanes []*lane) error {
-	if err := in.write(j.intentFile(), lanes); err != nil || len(in.Serials) == 0 {
+func (j *job) recordIntent(in *intent, areas []*areaJob) error {
+	if err := in.write(j.intentFile, areas); err != nil || len(in.Serials) == 0 {
 		return err
 	}
 	for name := range in.Serials {
-		j.restored(name).Intent = in.ID
+		j.position.Area(name).Intent = in.ID
 	}
 	return j.position.Save(j.dir)
 }
 
-// withdraw takes back an intent of which nothing was committed.
-func (j *job) withdraw(cause error) error {
+// cancelIntent takes back an intent of which nothing was committed.
+func (j *job) cancelIntent(cause error) error {
 	if err := j.forgetIntent(); err != nil && j.interrupted() {
 		return j.unfinished(cause)
 	}
 	return fmt.Errorf("%w; nothing changed", cause)
 }
 
-func (t *target) forgetIntent() error {
-	if err := disk.Remove(t.intentFile()); err != nil {
-		return err
-	}
-	return disk.SyncDir(filepath.Dir(t.intentFile()))
-}
-
 // unfinished reports a failure after the point of no return. Its status must not be one that says that nothing changed.
-func (t *target) unfinished(cause error) error {
-	return fault.With(fault.Failed, fmt.Errorf("%w\nthe apply is recorded but not complete; when that is put right, complete it with: %s", cause, t.command("--resume")))
+func (j *job) unfinished(cause error) error {
+	return fault.With(fault.Failed, fmt.Errorf("%w\nthe apply is recorded but not complete; when that is put right, complete it with: %s --resume", cause, j.command))
 }
 
-func (j *job) commitStep(in *intent, l *lane) error {
-	wrote, err := l.commit()
+func (j *job) commitStep(in *intent, a *areaJob) error {
+	wrote, err := a.commit()
 	if err != nil {
-		return fmt.Errorf("%s: %w", l.Name, err)
+		return fmt.Errorf("%s: %w", a.Name, err)
 	}
-	if wrote && l.live {
-		j.session.Committed(l.Name)
+	if wrote && a.live {
+		j.committed(a.Name)
 		j.logged = true
 	}
-	return in.advance(j.intentFile(), 1+slices.IndexFunc(in.Steps, func(s step) bool { return s.Area == l.Name }))
+	return in.advance(j.intentFile, 1+slices.IndexFunc(in.Steps, func(s step) bool { return s.Area == a.Name }))
 }
 
 // finish logs what was committed, and clears the intent away.
 func (j *job) finish(in *intent) error {
 	// Logging a large change takes memory of its own. A restored file's last connection
 	// also checkpoints, so that the file alone holds the result.
-	j.closeLanes()
+	j.closeAreas()
 	j.script.Close()
 	debug.FreeOSMemory()
-	for _, step := range []func() error{j.release, func() error { return j.conclude(in) }, j.forgetIntent} {
+	for _, step := range []func() error{j.release, func() error { return j.noteResult(in) }, j.forgetIntent} {
 		if err := step(); err != nil {
 			return j.unfinished(err)
 		}
@@ -122,23 +107,13 @@ func (j *job) finish(in *intent) error {
 	return nil
 }
 
-// conclude does the book-keeping that follows the commits. It can be repeated.
-func (j *job) conclude(in *intent) error {
-	if err := j.notePositions(in); err != nil || j.db == nil {
-		return err
-	}
-	if err := j.bringUp(in.Label, in.Up); err != nil {
-		return err
-	}
-	return j.noteLabel(in)
-}
-
-func (j *job) notePositions(in *intent) error {
+// noteResult does the book-keeping that follows the commits. It can be repeated.
+func (j *job) noteResult(in *intent) error {
 	if len(in.Serials) == 0 {
-		return nil
+		return j.conclude(in)
 	}
 	for name, spans := range in.Serials {
-		at := j.restored(name)
+		at := j.position.Area(name)
 		at.Intent = ""
 		if at.Partly == nil {
 			at.Partly = map[string]position.Spans{}
@@ -156,30 +131,8 @@ func (j *job) notePositions(in *intent) error {
 			}
 		}
 	}
-	return j.position.Save(j.dir)
-}
-
-// noteLabel makes sure that the trail has what a restarting job will ask for. No transaction
-// carries it if nothing needed to change, or if a crash came between the commit and its logging.
-func (j *job) noteLabel(in *intent) error {
-	live := slices.ContainsFunc(in.Steps, func(s step) bool { return !s.Restored })
-	if in.Label.Restart == "" && len(in.Label.Undoes) == 0 || !in.Written && !live {
-		return nil
-	}
-	t, err := j.db.Trail()
-	if err != nil {
+	if err := j.position.Save(j.dir); err != nil {
 		return err
 	}
-	logged := false
-	err = t.Events(func(rec *record.Record) error {
-		if rec.Serial <= in.Serial {
-			return trail.Stop
-		}
-		logged = logged || rec.User == in.Label.User && rec.Restart == in.Label.Restart && slices.Equal(rec.Undoes, in.Label.Undoes)
-		return nil
-	})
-	if logged {
-		return nil
-	}
-	return errors.Join(err, j.session.Note(in.Label))
+	return j.conclude(in)
 }

@@ -7,10 +7,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 
-	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
 	"afterlook/internal/base/disk"
@@ -42,7 +40,7 @@ type intent struct {
 	// Up names the recovering areas that are live afterwards.
 	Up []string `json:"up"`
 
-	size int64 // of the file, without the ticks
+	size int64 // of the file, without the marks
 	done int   // how many steps are known to be committed
 }
 
@@ -55,20 +53,8 @@ type step struct {
 	Exact    bool   `json:"exact"` // its foreign keys are not checked
 }
 
-// tick is appended to the file after each step. Anything else there is the remains of a torn write.
-const tick = '+'
-
-func (t *target) intentFile() string {
-	if t.db != nil {
-		return t.db.IntentFile()
-	}
-	return filepath.Join(t.dir, control.Dir+"-intent")
-}
-
-func (t *target) interrupted() bool {
-	_, err := os.Lstat(t.intentFile())
-	return err == nil
-}
+// doneMark is appended to the file after each step. Anything else there is the remains of a torn write.
+const doneMark = '+'
 
 // The file starts with the length and the SHA-256 of its body: a line of JSON, then a record stream.
 const (
@@ -76,7 +62,7 @@ const (
 	headSize   = len("afterlook-intent ") + 16 + 1 + 2*sha256.Size + 1
 )
 
-func (in *intent) write(path string, lanes []*lane) error {
+func (in *intent) write(path string, areas []*areaJob) error {
 	disk.Sweep(filepath.Dir(path))
 	f, err := disk.Stage(path)
 	if err != nil {
@@ -89,8 +75,8 @@ func (in *intent) write(path string, lanes []*lane) error {
 		return err
 	}
 	w, err := record.NewWriter(out, nil)
-	for i := 0; i < len(lanes) && err == nil; i++ {
-		err = lanes[i].save(w)
+	for i := 0; i < len(areas) && err == nil; i++ {
+		err = areas[i].save(w)
 	}
 	for _, flush := range []func() error{w.Flush, out.Flush} {
 		if err == nil {
@@ -115,7 +101,7 @@ func (in *intent) advance(path string, n int) error {
 		return err
 	}
 	defer f.Close()
-	if _, err := f.WriteAt(bytes.Repeat([]byte{tick}, n-in.done), in.size+int64(in.done)); err != nil {
+	if _, err := f.WriteAt(bytes.Repeat([]byte{doneMark}, n-in.done), in.size+int64(in.done)); err != nil {
 		return err
 	}
 	in.done = n
@@ -144,9 +130,9 @@ func readIntent(f *io.SectionReader, s *script.Script) (*intent, error) {
 	if in.Version > intentVersion {
 		return nil, record.Unsupportedf("it is an intent of version %d", in.Version)
 	}
-	ticks := make([]byte, len(in.Steps))
-	n, _ := f.ReadAt(ticks, in.size) // a tick that cannot be read only makes for more checking
-	in.done = n - len(bytes.TrimLeft(ticks[:n], string(tick)))
+	marks := make([]byte, len(in.Steps))
+	n, _ := f.ReadAt(marks, in.size) // a mark that cannot be read only makes for more checking
+	in.done = n - len(bytes.TrimLeft(marks[:n], string(doneMark)))
 	r, err := record.NewReader(body)
 	if err != nil {
 		return nil, err

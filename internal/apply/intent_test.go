@@ -13,17 +13,17 @@ import (
 	"afterlook/internal/base/say"
 )
 
-// writtenIntent returns the file of a real intent of two steps, the first of them ticked.
+// writtenIntent returns the file of a real intent of two steps, the first of them done.
 func writtenIntent(t testing.TB) []byte {
 	r, err := record.NewReader(bytes.NewBufferString(`{"type":"begin"} {"type":"row","area":"p.csv","op":"insert","after":{"id":"1"}} {"type":"commit"}`))
-	j := &job{target: &target{say: say.Discard()}, script: script.New(say.Discard(), nil)}
+	j := &job{script: script.New(say.Discard(), nil)}
 	if err != nil || j.script.Read(r) != nil {
 		t.Fatal("the stream was not read", err)
 	}
-	l := &lane{job: j, part: j.script.Area("p.csv")}
-	l.editor = &flatEditor{lane: l}
+	a := &areaJob{job: j, part: j.script.Area("p.csv")}
+	a.editor = &flatEditor{area: a}
 	in, path := &intent{Version: intentVersion, Steps: []step{{Area: "p.csv"}, {Area: "p.csv"}}}, filepath.Join(t.TempDir(), "intent")
-	if err := errors.Join(in.write(path, []*lane{l}), in.advance(path, 1)); err != nil {
+	if err := errors.Join(in.write(path, []*areaJob{a}), in.advance(path, 1)); err != nil {
 		t.Fatal(err)
 	}
 	data, err := os.ReadFile(path)
@@ -55,7 +55,7 @@ func TestDamageToAnIntentIsSeen(t *testing.T) {
 	}
 	data[len(data)-1] = 0
 	if in, err := decodeIntent(data); err != nil || in.done != 0 {
-		t.Fatalf("with a torn tick: %+v, %v", in, err)
+		t.Fatalf("with a torn doneMark: %+v, %v", in, err)
 	}
 }
 

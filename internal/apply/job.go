@@ -5,7 +5,6 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/base/scratch"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
@@ -13,7 +12,8 @@ import (
 // job is one apply by rows.
 type job struct {
 	Options
-	*target
+	target
+	*files
 	script *script.Script
 	json   bool
 	// own means that the stream's serials are those of the target's history.
@@ -21,26 +21,27 @@ type job struct {
 	// resumed means that the script is an intent's, whose changes have been checked once already.
 	resumed bool
 
-	lanes   []*lane
+	areas   []*areaJob
 	label   record.Label
 	serials position.Spans // of the transactions to make, if they are its own
 	tally   tally.Tally
-	preview scratch.Tape // the changes to flat files, in a dry run
 
 	transactions, held int64
 	oldestRun          uint64   // among the transactions to make
 	before             uint64   // the trail's head before the job's own commits
-	caughtUp           []string // recovering areas that the stream covers
+	recovered          []string // recovering areas that the stream covers
 	logged             bool     // it wrote to a live area
-	expecting          bool     // capture is paused for it
 }
+
+func newJob(t target, o Options) *job { return &job{Options: o, target: t, files: t.common()} }
 
 func (j *job) run() error {
 	defer j.discard()
 	if err := j.plan(); err != nil {
 		return err
 	}
-	if err := j.caveats(); err != nil {
+	j.warnOfRestoredWork()
+	if err := j.review(j); err != nil {
 		return err
 	}
 	if err := j.try(); err != nil {
@@ -60,25 +61,23 @@ func (j *job) run() error {
 
 // try makes every change tentatively. All that can be done without the application's write locks comes first.
 func (j *job) try() error {
-	if err := j.sync(); err != nil {
-		return err
+	if err := j.sync(j.live()); err != nil { // so that little is left to log under the write locks
+		return fmt.Errorf("%w\nnothing changed", err)
 	}
-	for _, l := range j.lanes {
-		if err := l.prepare(); err != nil {
+	for _, a := range j.areas {
+		if err := a.prepare(); err != nil {
 			return err
 		}
 	}
 	if err := j.hold(); err != nil {
 		return err
 	}
-	if j.db != nil {
-		j.before = j.control.Head.Serial
-	}
-	for _, l := range j.lanes {
-		if err := l.change(); err != nil {
+	j.before = j.head()
+	for _, a := range j.areas {
+		if err := a.change(); err != nil {
 			return err
 		}
-		if err := j.tally.Merge(l.tally()); err != nil {
+		if err := j.tally.Merge(a.tally()); err != nil {
 			return err
 		}
 	}
@@ -87,66 +86,39 @@ func (j *job) try() error {
 
 // live names the areas of the job that are captured.
 func (j *job) live() (names []string) {
-	for _, l := range j.lanes {
-		if l.live {
-			names = append(names, l.Name)
+	for _, a := range j.areas {
+		if a.live {
+			names = append(names, a.Name)
 		}
 	}
 	return names
 }
 
-// sync logs what is pending, so that little is left to log under the write locks.
-func (j *job) sync() error {
-	names := j.live()
-	if len(names) == 0 {
-		return nil
-	}
-	c, err := j.session.Sync(names...)
-	if err != nil {
-		return fmt.Errorf("%w\nnothing changed", err)
-	}
-	j.control = c
-	return nil
-}
-
 // hold takes the write locks, and pauses capture so that the next commit in each area is known to be the job's.
-func (j *job) hold() (err error) {
-	for _, l := range j.lanes {
-		if err := l.lock(); err != nil {
-			return fmt.Errorf("%s: %w; nothing changed", l.Name, err)
+func (j *job) hold() error {
+	for _, a := range j.areas {
+		if err := a.lock(); err != nil {
+			return fmt.Errorf("%s: %w; nothing changed", a.Name, err)
 		}
 	}
-	if j.DryRun || len(j.live()) == 0 {
+	if j.DryRun {
 		return nil
 	}
-	j.expecting = true
-	if err := j.session.Expect(j.label, j.live()...); err != nil {
-		return err
-	}
-	j.control, err = j.db.Control()
-	return err
+	return j.expect(j.label, j.live())
 }
 
 // release lets the application, and then capture, go on. What was committed is logged.
 func (j *job) release() error {
-	for _, l := range j.lanes {
-		l.unlock()
+	for _, a := range j.areas {
+		a.unlock()
 	}
-	if !j.expecting {
-		return nil
-	}
-	j.expecting = false
-	c, err := j.session.Settle()
-	if c != nil {
-		j.control = c
-	}
-	return err
+	return j.settle()
 }
 
-// closeLanes closes the files. Their histories stay, for the report.
-func (j *job) closeLanes() {
-	for _, l := range j.lanes {
-		l.close()
+// closeAreas closes the files. Their histories stay, for the report.
+func (j *job) closeAreas() {
+	for _, a := range j.areas {
+		a.close()
 	}
 }
 
@@ -154,23 +126,22 @@ func (j *job) discard() {
 	if err := j.release(); err != nil {
 		j.say.Warn("%v", err)
 	}
-	j.closeLanes()
-	for _, l := range j.lanes {
-		l.history.Close()
+	j.closeAreas()
+	for _, a := range j.areas {
+		a.history.Close()
 	}
-	j.lanes = nil
+	j.areas = nil
 	j.tally.Reset()
-	j.preview.Reset()
 }
 
-// changing returns the lanes that have something to commit: databases first, since only their commit can find the file busy.
-func (j *job) changing() []*lane {
-	var databases, files []*lane
-	for _, l := range j.lanes {
-		if l.changed() && l.Kind == record.SQLite {
-			databases = append(databases, l)
-		} else if l.changed() {
-			files = append(files, l)
+// changing returns the areas that have something to commit: databases first, since only their commit can find the file busy.
+func (j *job) changing() []*areaJob {
+	var databases, files []*areaJob
+	for _, a := range j.areas {
+		if a.changed() && a.hasLock() {
+			databases = append(databases, a)
+		} else if a.changed() {
+			files = append(files, a)
 		}
 	}
 	return append(databases, files...)

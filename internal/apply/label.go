@@ -15,7 +15,7 @@ func (j *job) newLabel() record.Label {
 	switch {
 	case s.Written && !j.Undo:
 		label = record.Label{User: cmp.Or(s.Label.User, label.User), Program: cmp.Or(s.Label.Program, label.Program), Note: s.Label.Note, Restart: s.Label.Restart}
-		if s.SeveralUsers && j.As == "" && j.db != nil {
+		if s.SeveralUsers && j.As == "" && len(j.live()) > 0 {
 			label.User = history.Program
 			j.say.Warn("the stream names several users, but is made as one transaction, so it is logged under %s; give each user's work its own applylog", label.User)
 		}

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"syscall"
 
@@ -12,6 +13,7 @@ import (
 	"afterlook/internal/apply/sqlrows"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/stream/render"
 )
@@ -75,18 +77,11 @@ func (j *job) report() error {
 	}
 	logged := ""
 	if j.logged {
-		logged = fmt.Sprintf("; logged under %s, up to serial %d", j.label.User, j.control.Head.Serial)
+		logged = fmt.Sprintf("; logged under %s, up to serial %d", j.label.User, j.head())
 	}
 	j.say.Info("%s by rows%s", j.did(j.transactions), logged)
 	if j.held > 0 {
 		j.say.Info("skipped %s that the target already holds; --again makes them once more, and --undo takes them back", say.Count(j.held, "transaction"))
-	}
-	if j.db != nil && !j.DryRun {
-		for _, name := range j.recovering() {
-			if !slices.Contains(j.caughtUp, name) {
-				j.say.Warn("%s is still recovering; finish with auditcat | applylog, or accept it with ctlfile up %s", name, say.Path(name))
-			}
-		}
 	}
 	reportCounts(j.say, &j.tally, j.Options)
 	return nil
@@ -130,20 +125,20 @@ func (j *job) listConflicts() error {
 
 // blame adds to the conflicts in live areas the serial and user that caused them.
 func (j *job) blame() error {
-	for _, l := range j.lanes {
-		if !l.live || !slices.ContainsFunc(j.tally.First, func(c tally.Conflict) bool { return c.Area == l.Name }) {
+	for _, a := range j.areas {
+		if !a.live || !slices.ContainsFunc(j.tally.First, func(c tally.Conflict) bool { return c.Area == a.Name }) {
 			continue
 		}
-		h := l.history
+		h := a.history
 		if h == nil {
-			first := max(j.control.Head.Serial, blameDepth) - blameDepth
-			if len(l.serials) > 0 {
-				first = l.serials[0].First
+			first := max(j.head(), blameDepth) - blameDepth
+			if len(a.serials) > 0 {
+				first = a.serials[0].First
 			}
-			h = history.New(j.say, l.Name, first, 0)
+			h = history.New(j.say, a.Name, first, 0)
 			defer h.Close()
 		}
-		t, err := j.db.TrailAt(j.control)
+		t, err := j.trail()
 		if err == nil {
 			err = h.Blame(t, j.before, j.tally.First)
 		}
@@ -157,12 +152,19 @@ func (j *job) blame() error {
 // listChanges writes each change that a dry run made and gave up.
 func (j *job) listChanges() error {
 	out := bufio.NewWriter(j.Preview)
-	show := func(_ uint64, rec *record.Record) error {
-		if rec.Type == record.TypeCommit || rec.Table == sqlrows.SequenceTable {
-			return nil
+	for _, a := range j.areas {
+		if err := a.list(out); err != nil {
+			return err
 		}
-		var err error
+	}
+	return out.Flush()
+}
+
+// listRecords writes a line for each change on a tape.
+func listRecords(out io.Writer, changes *scratch.Tape) error {
+	return changes.Each(func(_ uint64, rec *record.Record) (err error) {
 		switch area := say.Escape(rec.Area); {
+		case rec.Type == record.TypeCommit || rec.Table == sqlrows.SequenceTable:
 		case rec.Type == record.TypePage:
 			_, err = fmt.Fprintf(out, "%s: %s\n", area, sqlrows.HeaderChange(rec))
 		case rec.Type == record.TypeRow && rec.Table == "": // the file stands for the table
@@ -171,20 +173,5 @@ func (j *job) listChanges() error {
 			_, err = fmt.Fprintf(out, "%s: %s\n", area, render.Change(rec))
 		}
 		return err
-	}
-	for _, l := range j.lanes {
-		var err error
-		if e, ok := l.editor.(*sqliteEditor); ok {
-			err = e.engine.Made.Each(show)
-		} else if n := l.tally().Applied.Total(); l.Kind == record.File && n > 0 {
-			_, err = fmt.Fprintf(out, "%s: %s to its bytes\n", say.Escape(l.Name), say.Count(n, "change"))
-		}
-		if err != nil {
-			return err
-		}
-	}
-	if err := j.preview.Each(show); err != nil {
-		return err
-	}
-	return out.Flush()
+	})
 }

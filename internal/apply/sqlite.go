@@ -2,33 +2,65 @@ package apply
 
 import (
 	"fmt"
+	"io"
 	"os"
+	"strings"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
 	"afterlook/internal/apply/sqlrows"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/base/tally"
 )
 
 // sqliteEditor changes a database inside one of SQLite's transactions.
 type sqliteEditor struct {
-	lane         *lane
+	area         *areaJob
 	engine       *sqlrows.Engine
 	pristine     bool // it is a restored file that is about to get all of its own later history
 	exact        bool // the result is a state that the database has been in
 	schemaBefore string
+	changes      int64 // row and schema records
+}
+
+func (e *sqliteEditor) checkBegin(*record.Record) error {
+	if h := &e.area.job.script.Header; h.Source != "" && !h.Rows {
+		return fault.Usagef("the stream holds no rows, and chosen pages cannot be applied to %s; select without --page and --type", e.area.Name)
+	}
+	return nil
+}
+
+func (e *sqliteEditor) checkRecord(rec *record.Record) error {
+	switch j := e.area.job; {
+	case rec.Type == record.TypeGap:
+		return fault.Damagedf("%s: serial %d has changes that are not known as rows (%s); nothing changed\n"+
+			"leave it out with auditfilter --invert --serial %[2]d, or get the file as it stood at any point with dumpr --to DIR and an unfiltered stream",
+			rec.Area, rec.Serial, strings.TrimPrefix(rec.Table+": "+rec.Reason, ": "))
+	case rec.Type == record.TypePage && j.script.Written:
+		return fault.Damagedf("%s is a SQLite database, so hand-written page records cannot be applied to it; nothing changed", rec.Area)
+	case rec.Type == record.TypeRow || rec.Type == record.TypeSchema:
+		e.changes++
+		return checkComplete(rec, j.script.Written, j.Undo)
+	}
+	return nil
+}
+
+func (e *sqliteEditor) keyed() bool { return true }
+
+// retry takes the changes as they were made.
+func (e *sqliteEditor) retry(_ *intent, s step, opposite bool) {
+	e.area.invert, e.exact = opposite, s.Exact || opposite
 }
 
 func (e *sqliteEditor) prepare() (err error) {
-	l, j := e.lane, e.lane.job
-	if h := j.script.Header; !l.live && j.own && !j.Undo && !h.Selective {
-		at := j.restored(l.Name)
-		e.pristine = h.Since <= at.Serial && stateOf(l.path) == at.State
+	a, j := e.area, e.area.job
+	if h := j.script.Header; !a.live && j.own && !j.Undo && !h.Selective {
+		e.pristine = h.Since <= a.restored.Serial && stateOf(a.path) == a.restored.State
 	}
-	if e.engine, err = sqlrows.Open(l.path); err != nil {
-		return fmt.Errorf("%s: %w", l.Name, err)
+	if e.engine, err = sqlrows.Open(a.path); err != nil {
+		return fmt.Errorf("%s: %w", a.Name, err)
 	}
-	return l.scan()
+	return a.scan()
 }
 
 // stateOf returns a file's state, or one that no file has.
@@ -45,31 +77,33 @@ func stateOf(path string) record.State {
 	return state
 }
 
+func (e *sqliteEditor) hasLock() bool { return true }
+
 func (e *sqliteEditor) lock() error { return e.engine.Lock() }
 
 func (e *sqliteEditor) change() (err error) {
-	l, j := e.lane, e.lane.job
-	if err := l.scan(); err != nil {
+	a, j := e.area, e.area.job
+	if err := a.scan(); err != nil {
 		return err
 	}
 	if e.schemaBefore, err = e.engine.SchemaSum(); err != nil {
 		return err
 	}
-	rewinds := j.own && j.Undo && l.history != nil && l.history.Changes() == l.changes
+	rewinds := j.own && j.Undo && a.history != nil && a.history.Changes() == e.changes
 	e.exact = e.exact || !j.json && (rewinds || e.pristine)
 	return e.engine.Apply(e.source, sqlrows.Options{
-		Say:  l.job.say,
-		Area: l.Name, OnConflict: l.policy, Undo: j.Undo, Written: j.script.Written, JSON: j.json,
+		Say:  a.job.say,
+		Area: a.Name, OnConflict: a.policy, Undo: j.Undo, Written: j.script.Written, JSON: j.json,
 		Unproved: j.json && j.script.Header.Probe != record.ExactProbe,
-		Dump:     j.script.Header.Source == record.FromDump, Exact: e.exact, History: l.history,
+		Dump:     j.script.Header.Source == record.FromDump, Exact: e.exact, History: a.history,
 	})
 }
 
 func (e *sqliteEditor) source(visit func(*sqlrows.Transaction) error) error {
-	l := e.lane
-	return l.each(func(t *script.Transaction) error {
-		next := &sqlrows.Transaction{Serial: l.job.since(&t.Begin), Each: func(visit func(*record.Record) error) error {
-			return t.Each(l.invert, func(rec *record.Record) error {
+	a := e.area
+	return a.each(func(t *script.Transaction) error {
+		next := &sqlrows.Transaction{Serial: a.job.since(&t.Begin), Each: func(visit func(*record.Record) error) error {
+			return t.Each(a.invert, func(rec *record.Record) error {
 				if !rec.Type.IsChange() {
 					return nil
 				}
@@ -80,7 +114,7 @@ func (e *sqliteEditor) source(visit func(*sqlrows.Transaction) error) error {
 		if !t.HasSchema {
 			return visit(next)
 		}
-		err := t.EachRaw(l.invert, func(raw record.Raw) error {
+		err := t.EachRaw(a.invert, func(raw record.Raw) error {
 			if raw.Type() != record.TypeSchema || string(raw.Text("op")) != string(record.Alter) {
 				return nil
 			}
@@ -99,10 +133,10 @@ func (e *sqliteEditor) source(visit func(*sqlrows.Transaction) error) error {
 
 // orient turns a record into the change to make.
 func (e *sqliteEditor) orient(rec *record.Record) {
-	if e.lane.job.script.Written {
-		complete(rec, e.lane.invert)
+	if e.area.job.script.Written {
+		complete(rec, e.area.invert)
 	}
-	if e.lane.invert {
+	if e.area.invert {
 		sqlrows.Invert(rec)
 	}
 }
@@ -110,6 +144,10 @@ func (e *sqliteEditor) orient(rec *record.Record) {
 func (e *sqliteEditor) tally() *tally.Tally { return &e.engine.Tally }
 
 func (e *sqliteEditor) changed() bool { return e.engine.Tally.Applied.Total() > 0 }
+
+func (e *sqliteEditor) list(out io.Writer) error { return listRecords(out, &e.engine.Made) }
+
+func (e *sqliteEditor) fingerprint() string { return e.schemaBefore }
 
 func (e *sqliteEditor) describe(s *step) (err error) {
 	s.Before, s.Exact = e.schemaBefore, e.exact
@@ -122,7 +160,7 @@ func (e *sqliteEditor) save(w *record.Writer) error {
 	inside := false
 	return e.engine.Made.Scan(0, e.engine.Made.End(), false, func(_ uint64, raw record.Raw) error {
 		if !inside {
-			if err := w.Write(&record.Record{Type: record.TypeBegin, Area: e.lane.Name, Kind: record.SQLite}); err != nil {
+			if err := w.Write(&record.Record{Type: record.TypeBegin, Area: e.area.Name, Kind: record.SQLite}); err != nil {
 				return err
 			}
 		}

@@ -12,8 +12,8 @@ import (
 	"afterlook/internal/stream/render"
 )
 
-// checkRecord refuses a record for a SQLite area that does not say enough to be made, or to be undone.
-func checkRecord(rec *record.Record, written, undo bool) error {
+// checkComplete refuses a record for a SQLite area that does not say enough to be made, or to be undone.
+func checkComplete(rec *record.Record, written, undo bool) error {
 	if rec.Type == record.TypeSchema {
 		if lack := schemaLack(rec, undo); lack != "" {
 			return fault.Damagedf("%s: a schema record needs %s; nothing changed", rec.Area, lack)

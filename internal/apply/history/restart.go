@@ -1,6 +1,7 @@
 package history
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -30,7 +31,7 @@ func LastRestart(db *store.DB, name string) (value string, err error) {
 		return "", err
 	}
 	c, err := session.Sync()
-	if closing := session.Close(); closing != nil && err == nil {
+	if closing := session.Finish(context.Background()); closing != nil && err == nil {
 		db.Say.Warn("%v", closing) // an archive that is out of reach does not make the answer wrong
 	}
 	if err != nil {

@@ -107,6 +107,11 @@ func (s *Script) Close() {
 	s.units = scratch.Units{} // and its buffers
 }
 
+// Logged reports whether its transactions are from a trail, as far as the stream tells.
+func (s *Script) Logged() bool {
+	return !s.Written && (s.Header.Source == record.FromTrail || s.Header.Source == "")
+}
+
 // Digest tells this stream's changes from any other's.
 func (s *Script) Digest() string { return hex.EncodeToString(s.digest.Sum(nil)) }
 

@@ -7,40 +7,34 @@ import (
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/apply/history"
+	"afterlook/internal/apply/script"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
 
-// caveats points out where a stream of the target's own history would do less, or more, than it seems to say.
-func (j *job) caveats() error {
-	if !j.own || j.resumed {
+// review points out where an undo of the database's own history would do less, or more, than it seems to say.
+func (t *liveTarget) review(j *job) error {
+	if !j.own || !j.Undo {
 		return nil
 	}
-	if !j.Undo {
-		j.warnOfRestoredWork()
-		return nil
-	}
-	if j.db == nil {
-		return nil
-	}
-	j.warnOfLaterWork()
-	t, err := j.db.TrailAt(j.control)
+	t.warnOfLaterWork(j.script)
+	tr, err := t.trail()
 	if err != nil {
 		return err
 	}
-	for _, l := range j.lanes {
-		if err := l.refuseSecondUndo(t); err != nil {
+	for _, a := range j.areas {
+		if err := a.refuseSecondUndo(tr); err != nil {
 			return err
 		}
 	}
-	return j.warnOfPrunedRun(t)
+	return j.warnOfPrunedRun(tr)
 }
 
 // warnOfRestoredWork is for "all but bob's", which cannot take out what the dump already held.
 func (j *job) warnOfRestoredWork() {
 	h := &j.script.Header
-	if j.position == nil || !slices.Contains(h.Filters, "--invert") {
+	if !j.own || j.Undo || j.position == nil || !slices.Contains(h.Filters, "--invert") {
 		return
 	}
 	newest := h.Since
@@ -51,7 +45,7 @@ func (j *job) warnOfRestoredWork() {
 		return
 	}
 	for _, at := range j.position.Areas {
-		if j.restored(at.Name) != nil && at.Serial > h.Since && (h.Areas == nil || slices.Contains(h.Areas, at.Name)) {
+		if _, _, live := j.area(at.Name); !live && at.Serial > h.Since && covers(h, at.Name) {
 			j.say.Warn("%s already holds everything up to serial %d, whatever the filter left out; to be without work from before then, "+
 				"restore with dumpr --until an earlier point, or undo that work", at.Name, at.Serial)
 		}
@@ -59,26 +53,21 @@ func (j *job) warnOfRestoredWork() {
 }
 
 // warnOfLaterWork is for "everything since", which lacks what was not yet logged when auditcat ran.
-func (j *job) warnOfLaterWork() {
-	h := &j.script.Header
+func (t *liveTarget) warnOfLaterWork(s *script.Script) {
+	h := &s.Header
 	if h.Source != record.FromTrail || h.Selective || h.Until != nil {
 		return
 	}
 	var names []string
-	for _, a := range j.control.Areas {
-		if a.Status == control.Up && (h.Areas == nil || slices.Contains(h.Areas, a.Name)) {
+	for _, a := range t.control.Areas {
+		if a.Status == control.Up && covers(h, a.Name) {
 			names = append(names, a.Name)
 		}
 	}
-	if len(names) == 0 {
-		return
-	}
-	if c, _ := j.session.Sync(names...); c != nil { // an area that fails is reported if the job needs it
-		j.control = c
-	}
-	if j.control.Head.Serial > j.script.End {
-		j.say.Warn("the stream ends at serial %d, and lacks later changes, now logged up to serial %d; to take those back too, run the same pipeline again",
-			j.script.End, j.control.Head.Serial)
+	_ = t.sync(names) // an area that fails is reported if the job needs it
+	if t.head() > s.End {
+		t.say.Warn("the stream ends at serial %d, and lacks later changes, now logged up to serial %d; to take those back too, run the same pipeline again",
+			s.End, t.head())
 	}
 }
 
@@ -107,23 +96,23 @@ func (j *job) warnOfPrunedRun(t *trail.Trail) error {
 
 // refuseSecondUndo guards a record file with no key. Its records are known by their
 // contents alone, so a second undo would find their twins and see no conflict.
-func (l *lane) refuseSecondUndo(t *trail.Trail) error {
-	if !l.live || l.Kind != record.CSV && l.Kind != record.JSONL || len(l.Key) > 0 || l.policy == tally.Force {
+func (a *areaJob) refuseSecondUndo(t *trail.Trail) error {
+	if !a.live || a.keyed() || a.part.Rows == 0 || a.Kind == record.Fixed || a.policy == tally.Force {
 		return nil
 	}
 	var undone position.Spans
 	var serial, undo uint64
 	err := t.Events(func(rec *record.Record) error {
-		if rec.Serial < l.serials[0].First {
+		if rec.Serial < a.serials[0].First {
 			return trail.Stop
 		}
-		if rec.Type != record.TypeBegin || rec.Area != l.Name || undone.Contains(rec.Serial) || l.serials.Contains(rec.Serial) {
+		if rec.Type != record.TypeBegin || rec.Area != a.Name || undone.Contains(rec.Serial) || a.serials.Contains(rec.Serial) {
 			return nil
 		}
 		for _, span := range rec.Undoes {
 			undone = undone.With(span)
-			if i := slices.IndexFunc(l.serials, func(s record.Span) bool { return s.First <= span.Last && span.First <= s.Last }); i >= 0 {
-				serial, undo = max(span.First, l.serials[i].First), rec.Serial
+			if i := slices.IndexFunc(a.serials, func(s record.Span) bool { return s.First <= span.Last && span.First <= s.Last }); i >= 0 {
+				serial, undo = max(span.First, a.serials[i].First), rec.Serial
 				return trail.Stop
 			}
 		}
@@ -134,7 +123,7 @@ func (l *lane) refuseSecondUndo(t *trail.Trail) error {
 	}
 	redone := false
 	err = t.Read(undo, t.Head.Serial, func(raw record.Raw) error {
-		if raw.Type() != record.TypeBegin || string(raw.Text("area")) != l.Name {
+		if raw.Type() != record.TypeBegin || string(raw.Text("area")) != a.Name {
 			return nil
 		}
 		var begin record.Record
@@ -150,5 +139,5 @@ func (l *lane) refuseSecondUndo(t *trail.Trail) error {
 		return err
 	}
 	return fault.Conflictf("%s: serial %d was undone already, by serial %d, and with no key a second undo would change other records that look the same\n"+
-		"nothing changed; if the first took back only a part, select the rest and add --on-conflict force", l.Name, serial, undo)
+		"nothing changed; if the first took back only a part, select the rest and add --on-conflict force", a.Name, serial, undo)
 }

@@ -1,0 +1,127 @@
+package apply
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/internal/apply/history"
+	"afterlook/internal/apply/script"
+	"afterlook/internal/base/tally"
+	"afterlook/internal/store/position"
+)
+
+// areaJob is a job's work in one area.
+type areaJob struct {
+	control.Spec
+	editor
+	job      *job
+	path     string
+	live     bool           // it is captured
+	restored *position.Area // where it stands, if it is a restored file
+	part     *script.Area
+
+	backward bool // the script's transactions are taken last first
+	invert   bool // and each record is turned round
+	policy   tally.Policy
+	holds    func(serial uint64) bool // nil unless transactions may be skipped
+
+	serials position.Spans
+	history *history.History
+}
+
+// editor is all that differs between the kinds of area. Its methods are called in this order.
+type editor interface {
+	// checkBegin and checkRecord refuse what the stream alone shows cannot be made.
+	checkBegin(begin *record.Record) error
+	checkRecord(rec *record.Record) error
+	// keyed reports whether rows have keys, by which their later history can be followed.
+	keyed() bool
+	// retry sets it up to make an interrupted job's step, or the opposite of that step.
+	retry(in *intent, s step, opposite bool)
+
+	// prepare does what needs no lock.
+	prepare() error
+	// hasLock reports whether lock keeps the application out.
+	hasLock() bool
+	lock() error
+	// change makes the changes, so that they can still be given up.
+	change() error
+	tally() *tally.Tally
+	changed() bool
+	// list writes each change, for a dry run.
+	list(out io.Writer) error
+	// fingerprint identifies the file as it was found, as a step's Before does.
+	fingerprint() string
+	// describe notes what will tell, after a crash, whether the commit took place.
+	describe(*step) error
+	// save writes the transactions that would make the changes again.
+	save(*record.Writer) error
+	// commit makes the changes durable, and reports whether the file was written.
+	commit() (bool, error)
+	unlock()
+	close()
+}
+
+func (j *job) newArea(part *script.Area) *areaJob {
+	a := &areaJob{job: j, part: part, backward: j.Undo != j.script.Descending, invert: j.Undo, policy: j.OnConflict}
+	a.Spec, a.restored, a.live = j.area(part.Name)
+	a.editor = &flatEditor{area: a}
+	if a.Kind == record.SQLite {
+		a.editor = &sqliteEditor{area: a}
+	}
+	return a
+}
+
+func checkPresent(name, path, advice string) error {
+	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%s is missing; nothing changed; to bring it back, run: %s", name, advice)
+	}
+	return nil
+}
+
+// skips reports whether the area has a transaction already.
+func (a *areaJob) skips(begin *record.Record) bool { return a.holds != nil && a.holds(begin.Serial) }
+
+// each visits the transactions to make, in order.
+func (a *areaJob) each(visit func(*script.Transaction) error) error {
+	return a.part.Each(a.backward, func(t *script.Transaction) error {
+		if a.skips(&t.Begin) || t.Begin.Op == record.Add {
+			return nil
+		}
+		return visit(t)
+	})
+}
+
+// scan brings the area's history up to the trail's head.
+func (a *areaJob) scan() error {
+	if a.history == nil {
+		return nil
+	}
+	if !a.job.Undo {
+		a.history.Repeats(a.job.serials)
+	}
+	t, err := a.job.trail()
+	if err == nil {
+		err = a.history.Scan(t)
+	}
+	if err != nil {
+		return fmt.Errorf("reading what happened to %s since: %w", a.Name, err)
+	}
+	return nil
+}
+
+// since is the serial at which a transaction's images were current, or 0 if that is not known.
+func (j *job) since(begin *record.Record) uint64 {
+	switch {
+	case j.own:
+		return begin.Serial
+	case j.script.Header.Source == record.FromDump:
+		return j.script.End
+	}
+	return 0
+}
