@@ -4,6 +4,7 @@ package main
 import (
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 	"golang.org/x/term"
@@ -30,6 +31,9 @@ func main() {
 				&cli.BoolFlag{Name: "again", Usage: "do not skip the serials that the target already holds, as to redo what was undone"},
 				&cli.BoolFlag{Name: "dry-run", Aliases: []string{"n"}, Usage: "print the changes and conflicts, and change nothing"},
 				&cli.StringFlag{Name: "on-conflict", Value: string(tally.Stop), Usage: "where a row is not as its record expects, `POLICY`: stop, skip or force"},
+				&cli.StringSliceFlag{Name: "keep-later", Usage: "undo `[TABLE.]COLUMN` only where it is unchanged since, with no conflict elsewhere; for updated_at and its kin"},
+				&cli.StringSliceFlag{Name: "fill", Usage: "give rows that never had a NOT NULL column this value: `TABLE.COLUMN=VALUE`"},
+				&cli.StringFlag{Name: "format", Usage: "with `sql`, change nothing, and print one guarded transaction for the application to run"},
 				&cli.BoolFlag{Name: "allow-shared", Usage: "undo work that may be someone else's, because they had the file open during the run"},
 				&cli.BoolFlag{Name: "all", Usage: "undo an unfiltered, unbounded stream on live areas: their whole history"},
 				&cli.StringFlag{Name: "as", Usage: "log the change under `USER` (default: a hand-written stream's user, else applylog)"},
@@ -71,6 +75,11 @@ func options(c *cli.Context) (apply.Options, error) {
 		Root: tool.Root(c), To: c.String("to"), As: c.String("as"), OnConflict: tally.Policy(c.String("on-conflict")),
 		Undo: c.Bool("undo"), Rows: c.Bool("rows"), Again: c.Bool("again"), DryRun: c.Bool("dry-run"),
 		AllowShared: c.Bool("allow-shared"), All: c.Bool("all"), Preview: os.Stdout,
+		KeepLater: c.StringSlice("keep-later"), Fill: c.StringSlice("fill"), SQL: c.IsSet("format"),
+	}
+	o.DryRun = o.DryRun || o.SQL
+	if o.SQL && !strings.EqualFold(c.String("format"), "sql") {
+		return o, fault.Usagef("--format takes only sql, not %q; to see a stream in another format, use auditfilter --format", c.String("format"))
 	}
 	if c.NArg() > 0 {
 		return o, fault.Usagef("unexpected operand %q; give the stream on standard input, as in: applylog < FILE", c.Args().First())
@@ -83,12 +92,12 @@ func options(c *cli.Context) (apply.Options, error) {
 			return o, fault.Usagef("--%s is empty", name)
 		}
 	}
-	for _, name := range []string{"all", "allow-shared"} {
-		if c.Bool(name) && !o.Undo {
+	for _, name := range []string{"all", "allow-shared", "keep-later"} {
+		if c.IsSet(name) && !o.Undo {
 			return o, fault.Usagef("--%s goes with --undo", name)
 		}
 	}
-	for _, pair := range [][2]string{{"to", "as"}, {"undo", "again"},
+	for _, pair := range [][2]string{{"to", "as"}, {"undo", "again"}, {"format", "dry-run"}, {"format", "as"}, {"resume", "format"}, {"resume", "fill"},
 		{"resume", "undo"}, {"resume", "rows"}, {"resume", "again"}, {"resume", "dry-run"}, {"resume", "as"}} {
 		if err := tool.Exclusive(c, pair[:]...); err != nil {
 			return o, err

@@ -29,6 +29,10 @@ type Options struct {
 	OnConflict tally.Policy
 
 	Undo, Rows, Again, DryRun, AllowShared, All bool
+	// KeepLater and Fill are as they were typed. A job adds the setting keep-later to the first.
+	KeepLater, Fill []string
+	// SQL makes a dry run write a script for the application to run, in place of the list of changes.
+	SQL bool
 	// Preview is where a dry run lists the changes.
 	Preview io.Writer
 }

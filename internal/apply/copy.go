@@ -88,8 +88,9 @@ func (t *copyTarget) locate(a *areaJob) (string, error) {
 	return path, checkPresent(a.Name, path, t.restore(a.Name))
 }
 
-func (t *copyTarget) review(*job) error      { return nil }
-func (t *copyTarget) conclude(*intent) error { return nil }
+func (t *copyTarget) settings() control.Settings { return control.Settings{} }
+func (t *copyTarget) review(*job) error          { return nil }
+func (t *copyTarget) conclude(*intent) error     { return nil }
 
 // unlogged is the logger of a target that has no live area.
 type unlogged struct{}

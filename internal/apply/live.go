@@ -148,6 +148,8 @@ func (t *liveTarget) owns(s *script.Script) bool {
 	return own || pruned
 }
 
+func (t *liveTarget) settings() control.Settings { return t.control.Settings }
+
 func (t *liveTarget) parts(j *job) []*script.Area { return j.script.Areas() }
 
 func (t *liveTarget) area(name string) (control.Spec, *position.Area, bool) {

@@ -21,6 +21,9 @@ func (j *job) plan() error {
 		return fault.Usagef("the stream has its newest transaction first; add --undo, or leave out auditcat --reverse")
 	}
 	j.own = j.owns(j.script)
+	if j.Undo {
+		j.KeepLater = slices.Concat(j.KeepLater, j.settings().KeepLater)
+	}
 	for _, part := range j.parts(j) {
 		if err := j.planArea(part); err != nil {
 			return err

@@ -27,6 +27,7 @@ type target interface {
 	byPages(j *job, r *record.Reader) (done bool, err error)
 	// owns reports whether a stream's serials are those of the target's history.
 	owns(s *script.Script) bool
+	settings() control.Settings
 	// parts lists the parts of a job's stream that are for the target.
 	parts(j *job) []*script.Area
 	// area describes one of the target's files. restored is nil unless dumpr put it there and it is not live.
