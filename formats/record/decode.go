@@ -275,6 +275,8 @@ func (d *decoder) rareField() bool {
 		r.RenamedFrom = d.strings()
 	case "renamed_to":
 		r.RenamedTo = d.strings()
+	case "attached":
+		r.Attached = d.strings()
 	case "reason":
 		r.Reason = d.string("")
 	case "status":

@@ -226,6 +226,7 @@ func (e *Encoder) schema(r *Record) {
 	e.flag("rebuilt", r.Rebuilt)
 	e.list("renamed_from", r.RenamedFrom)
 	e.list("renamed_to", r.RenamedTo)
+	e.list("attached", r.Attached)
 }
 
 func (e *Encoder) row(r Row) {

@@ -174,6 +174,7 @@ type Record struct {
 	Rebuilt     bool     // schema: the table was made anew, so its columns are matched by name and not by place
 	RenamedFrom []string // schema: the columns that a rebuild renamed
 	RenamedTo   []string // schema: and their new names, in the same order
+	Attached    []string // schema: the indexes and triggers that a rebuild made again as they were
 
 	Page     int64 // page: counted from 1; 0 in a splice
 	PageSize int   // page

@@ -28,7 +28,7 @@ func samples() []*Record {
 		{Type: TypePage, Serial: 42, Area: "shop.db", Runs: []Run{{1 << 33, []byte("long"), []byte("x")}}},
 		{Type: TypeSchema, Serial: 42, Area: "shop.db", Op: Alter, Name: "item", Object: "table", Table: "item", OldName: "thing",
 			BeforeSQL: "CREATE TABLE thing(a)", AfterSQL: "CREATE TABLE item(a, b)", OldColumns: []string{"a"}, NewColumns: []string{"a", "b"},
-			Rebuilt: true, RenamedFrom: []string{"a"}, RenamedTo: []string{"b"}},
+			Rebuilt: true, Attached: []string{"CREATE INDEX i ON item(a)"}, RenamedFrom: []string{"a"}, RenamedTo: []string{"b"}},
 		{Type: TypeRow, Serial: 42, Time: noon, Label: Label{User: "bob"}, Area: "shop.db", Table: "item", Op: Update, Key: key,
 			Before: Row{key[0], {"price", RealValue(9.5)}}, After: Row{key[0], {"price", RealValue(0)}}, Rowid: new(int64(-3)), Omitted: []string{"secret"},
 			Generated: []string{"price"}, OldRowid: new(int64(2)),
