@@ -10,6 +10,7 @@ import (
 	"path"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 
@@ -35,8 +36,9 @@ var ErrUnsettled = errors.New("another request for the same object got in the wa
 
 // Object is an entry of a listing.
 type Object struct {
-	Name string // without its folder
-	Size int64
+	Name     string // without its folder
+	Size     int64
+	Modified time.Time // by the clock of the place that keeps it
 }
 
 const s3Scheme = "s3://"

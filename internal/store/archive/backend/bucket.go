@@ -3,8 +3,6 @@ package backend
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"io/fs"
 	"path"
 	"slices"
@@ -57,7 +55,7 @@ func (b *bucket) List(ctx context.Context, folder, after string) ([]Object, erro
 			return nil, b.explain(folder, info.Err)
 		}
 		if name := strings.TrimPrefix(info.Key, opts.Prefix); name > after && !strings.Contains(name, "/") {
-			objects = append(objects, Object{Name: name, Size: info.Size})
+			objects = append(objects, Object{Name: name, Size: info.Size, Modified: info.LastModified})
 		}
 	}
 	// Directory buckets list in no order. An object that was listed twice would be taken for its own spare copy.
@@ -74,53 +72,4 @@ func (b *bucket) Remove(ctx context.Context, names ...string) error {
 		}
 	}
 	return nil
-}
-
-func (b *bucket) Open(ctx context.Context, name string) (io.ReadCloser, error) {
-	body, info, _, err := b.client.GetObject(ctx, b.name, b.key(name), minio.GetObjectOptions{})
-	if err != nil {
-		return nil, b.explain(name, err)
-	}
-	return &download{ReadCloser: body, ctx: ctx, bucket: b, name: name, etag: info.ETag}, nil
-}
-
-// download goes on from where it was when a connection breaks, as one does while a slow pipe keeps it idle.
-type download struct {
-	io.ReadCloser
-	ctx        context.Context
-	bucket     *bucket
-	name, etag string
-	offset     int64
-}
-
-func (d *download) Read(p []byte) (int, error) {
-	for try := 1; ; try++ {
-		n, err := d.ReadCloser.Read(p)
-		d.offset += int64(n)
-		if err == nil || err == io.EOF { //nolint:errorlint // only a bare one is the end
-			return n, err
-		} else if n > 0 {
-			return n, nil // the next read meets the error again
-		}
-		if try == attempts || !d.resume() {
-			// Not wrapped: a decoder that met io.ErrUnexpectedEOF would call the object damaged.
-			return 0, fmt.Errorf("the download of %s broke off: %s; try again", d.name, err.Error())
-		}
-	}
-}
-
-func (d *download) resume() bool {
-	var opts minio.GetObjectOptions
-	opts.Set("Range", fmt.Sprintf("bytes=%d-", d.offset))
-	body, info, header, err := d.bucket.client.GetObject(d.ctx, d.bucket.name, d.bucket.key(d.name), opts)
-	if err != nil {
-		return false
-	}
-	if info.ETag != d.etag || d.offset > 0 && !strings.HasPrefix(header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.offset)) {
-		_ = body.Close()
-		return false
-	}
-	_ = d.Close()
-	d.ReadCloser = body
-	return true
 }

@@ -49,9 +49,14 @@ func wantObject(t *testing.T, b Backend, name string, want []byte) {
 	}
 }
 
+func sameObject(got, want Object) bool {
+	return got.Name == want.Name && got.Size == want.Size && !got.Modified.IsZero()
+}
+
 func wantListing(t *testing.T, b Backend, folder string, want ...Object) {
 	t.Helper()
-	if got, err := b.List(t.Context(), folder, ""); err != nil || !slices.Equal(got, want) {
+
+	if got, err := b.List(t.Context(), folder, ""); err != nil || !slices.EqualFunc(got, want, sameObject) {
 		t.Fatalf("listing %s: got %v, %v; want %v", folder, got, err, want)
 	}
 }
@@ -151,7 +156,7 @@ var conformance = map[string]func(*testing.T, Backend){
 		check(t, create(t, b, "trailer/a", nil))
 		check(t, create(t, b, "trail/nested/a", nil))
 		wantListing(t, b, "trail", want...)
-		if got, err := b.List(t.Context(), "trail", "object 4"); err != nil || !slices.Equal(got, want[5:]) {
+		if got, err := b.List(t.Context(), "trail", "object 4"); err != nil || !slices.EqualFunc(got, want[5:], sameObject) {
 			t.Errorf("the end of the listing: got %v, %v", got, err)
 		}
 		wantListing(t, b, "dumps")

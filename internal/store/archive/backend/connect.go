@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/minio/minio-go/v7"
@@ -22,6 +23,10 @@ const (
 	silence  = 10 * time.Second
 	// joinSilence is for the request that joins an upload's parts, which some servers take minutes over.
 	joinSilence = 5 * time.Minute
+	// Buffers on the way take megabytes at once and pass them on unseen. Silence
+	// counts only from when they would be empty at this many bytes a second.
+	slowestUpload = 32 << 10
+	longestDrain  = 5 * time.Minute
 )
 
 const amazon = "https://s3.amazonaws.com"
@@ -43,7 +48,7 @@ func connect(conf control.Archive, creds *credentials.Credentials, silence time.
 		if err != nil {
 			return nil, err
 		}
-		return watchedConn{conn, silence}, nil
+		return &watchedConn{Conn: conn, silence: silence}, nil
 	}
 	return minio.NewCore(host, &minio.Options{
 		Creds:      creds,
@@ -70,19 +75,37 @@ func readBundle(path string) (*x509.CertPool, error) {
 type watchedConn struct {
 	net.Conn
 	silence time.Duration
+
+	mu      sync.Mutex
+	drained time.Time // when all that was written must have reached the server
 }
 
-func (c watchedConn) Read(p []byte) (int, error) {
-	if err := c.SetDeadline(time.Now().Add(c.silence)); err != nil {
+func (c *watchedConn) Read(p []byte) (int, error) {
+	if err := c.extend(0); err != nil {
 		return 0, err
 	}
-	return c.Conn.Read(p)
+	n, err := c.Conn.Read(p)
+	if n > 0 {
+		c.mu.Lock()
+		c.drained = time.Time{} // the server answers, so it has the request
+		c.mu.Unlock()
+	}
+	return n, err
 }
 
-func (c watchedConn) Write(p []byte) (int, error) {
+func (c *watchedConn) Write(p []byte) (int, error) {
 	// This also moves the deadline of the read that waits for the answer.
-	if err := c.SetDeadline(time.Now().Add(c.silence)); err != nil {
+	if err := c.extend(len(p)); err != nil {
 		return 0, err
 	}
 	return c.Conn.Write(p)
+}
+
+func (c *watchedConn) extend(written int) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := time.Now()
+	backlog := max(c.drained.Sub(now), 0) + time.Duration(written)*time.Second/slowestUpload
+	c.drained = now.Add(min(backlog, longestDrain))
+	return c.SetDeadline(c.drained.Add(c.silence))
 }

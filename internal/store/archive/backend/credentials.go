@@ -1,12 +1,16 @@
 package backend
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"github.com/minio/minio-go/v7/pkg/credentials"
+
+	"gopkg.in/ini.v1"
 
 	"afterlook/formats/control"
 )
@@ -30,12 +34,31 @@ func findCredentials(conf control.Archive) (*credentials.Credentials, error) {
 		return file, nil
 	case err != nil && profile != "":
 		return nil, fmt.Errorf("AWS_PROFILE=%s: %w; check ~/.aws/credentials and ~/.aws/config", profile, err)
+	case profile != "" && assumesRole(profile):
+		return nil, fmt.Errorf("AWS_PROFILE=%s %s", profile, roleAdvice(profile))
+	case profile != "":
+		return nil, fmt.Errorf("AWS_PROFILE=%s yields no keys; give it aws_access_key_id and aws_secret_access_key, or a credential_process", profile)
 	case conf.InstanceCredentials:
 		return credentials.New(&role{}), nil
+	case assumesRole("default"):
+		return nil, fmt.Errorf("the default AWS profile %s", roleAdvice("default"))
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return nil, fmt.Errorf("%w\nthe default profile: %s", errNoCredentials, err.Error())
 	}
 	return nil, errNoCredentials
+}
+
+// assumesRole reports whether a profile has a role_arn, which the library passes over.
+func assumesRole(profile string) bool {
+	home, _ := os.UserHomeDir() // without one, neither file is found
+	files, err := ini.LooseLoad(cmp.Or(os.Getenv("AWS_CONFIG_FILE"), filepath.Join(home, ".aws", "config")),
+		cmp.Or(os.Getenv("AWS_SHARED_CREDENTIALS_FILE"), filepath.Join(home, ".aws", "credentials")))
+	return err == nil && (files.Section(profile).HasKey("role_arn") || files.Section("profile "+profile).HasKey("role_arn"))
+}
+
+func roleAdvice(profile string) string {
+	return "yields no keys: it has a role_arn, and Afterlook does not assume roles; use another profile, with\n" +
+		"credential_process = aws configure export-credentials --format process --profile " + profile
 }
 
 // role asks the machine's or container's metadata service.

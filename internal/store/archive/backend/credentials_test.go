@@ -32,13 +32,15 @@ func TestWhoseCredentialsAreUsed(t *testing.T) {
 		want                string // in the server's refusal, which repeats the key, or in our own
 		asksForRole         bool
 	}{
-		"the environment":          {id: "ENV", secret: "s", profile: "work", instance: true, want: "key-ENV"},
-		"a profile":                {profile: "work", instance: true, want: "key-FILE"},
-		"the role, when asked for": {instance: true, want: "key-ROLE", asksForRole: true},
-		"no role unless asked for": {want: "no S3 credentials were found"},
-		"a machine without a role": {instance: true, noRole: true, want: "role gave no S3 credentials", asksForRole: true},
-		"half a key":               {id: "ENV", instance: true, want: "export both"},
-		"an unknown profile":       {profile: "other", instance: true, want: "AWS_PROFILE=other"},
+		"the environment":               {id: "ENV", secret: "s", profile: "work", instance: true, want: "key-ENV"},
+		"a profile":                     {profile: "work", instance: true, want: "key-FILE"},
+		"the role, when asked for":      {instance: true, want: "key-ROLE", asksForRole: true},
+		"no role unless asked for":      {want: "no S3 credentials were found"},
+		"a machine without a role":      {instance: true, noRole: true, want: "role gave no S3 credentials", asksForRole: true},
+		"half a key":                    {id: "ENV", instance: true, want: "export both"},
+		"a profile that assumes a role": {profile: "admin", instance: true, want: "role_arn"},
+		"a profile with no keys":        {profile: "bare", instance: true, want: "AWS_PROFILE=bare yields no keys"},
+		"an unknown profile":            {profile: "other", instance: true, want: "AWS_PROFILE=other"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			server := s3test.Start(t)
@@ -56,7 +58,7 @@ func TestWhoseCredentialsAreUsed(t *testing.T) {
 					fmt.Fprint(w, `{"AccessKeyId":"ROLE","SecretAccessKey":"s","Token":"t","Expiration":"2999-01-01T00:00:00Z"}`)
 				}
 			})
-			check(t, os.WriteFile(os.Getenv("AWS_SHARED_CREDENTIALS_FILE"), []byte("[work]\naws_access_key_id=FILE\naws_secret_access_key=s\n"), 0o600))
+			check(t, os.WriteFile(os.Getenv("AWS_SHARED_CREDENTIALS_FILE"), []byte("[work]\naws_access_key_id=FILE\naws_secret_access_key=s\n[admin]\nrole_arn=arn:aws:iam::1:role/a\nsource_profile=work\n[bare]\nregion=eu-north-1\n"), 0o600))
 			t.Setenv("AWS_ACCESS_KEY_ID", c.id)
 			t.Setenv("AWS_SECRET_ACCESS_KEY", c.secret)
 			t.Setenv("AWS_PROFILE", c.profile)

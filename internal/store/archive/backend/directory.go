@@ -46,7 +46,7 @@ func (d directory) List(_ context.Context, folder, after string) ([]Object, erro
 			return nil, err
 		}
 		if err == nil && info.Mode().IsRegular() {
-			objects = append(objects, Object{Name: entry.Name(), Size: info.Size()})
+			objects = append(objects, Object{Name: entry.Name(), Size: info.Size(), Modified: info.ModTime()})
 		}
 	}
 	return objects, nil
