@@ -29,10 +29,12 @@ type Policy struct {
 // plan is what stays and what goes.
 type plan struct {
 	catalogue.History
-	kept  map[*catalogue.Entry]bool
-	since uint64   // the trail stays from this serial,
-	block uint64   // which takes the segment that starts with this block, and those after it
-	held  []string // why more stays than the policy asks for
+	kept   map[*catalogue.Entry]bool
+	since  uint64   // the trail stays from this serial,
+	block  uint64   // and is checked from this block, which starts a segment
+	start  uint64   // the first block to stay; the segment that it lies in is cut there
+	copied int64    // so many of its bytes stay
+	held   []string // why more stays than the policy asks for
 }
 
 // cut returns the index of the oldest dump of an area that the policy keeps, or -1 if it has none.
@@ -54,8 +56,10 @@ func (p Policy) cut(dumps catalogue.Catalogue, a *control.Area, now time.Time) i
 func newPlan(db *store.DB, h catalogue.History, local bool, policy Policy, now time.Time) (*plan, error) {
 	p := &plan{History: h, kept: map[*catalogue.Entry]bool{}, since: h.Control.Head.Serial}
 	p.keepAreas(policy, now)
+	var cutoff time.Time
 	if policy.For > 0 {
-		if err := p.keepTrailAfter(now.Add(-policy.For)); err != nil {
+		cutoff = now.Add(-policy.For)
+		if err := p.keepTrailAfter(cutoff); err != nil {
 			return nil, err
 		}
 	}
@@ -70,6 +74,9 @@ func newPlan(db *store.DB, h catalogue.History, local bool, policy Policy, now t
 		p.keepWork(db)
 	}
 	err := p.chooseBlock()
+	if err == nil {
+		err = p.chooseStart(cutoff)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -77,7 +84,9 @@ func newPlan(db *store.DB, h catalogue.History, local bool, policy Policy, now t
 		p.keepUnshipped(db)
 	}
 	p.keepChains()
-	p.block, err = archive.SegmentStart(p.Trail, max(p.block, p.Trail.First))
+	p.start = max(p.start, p.Trail.First)
+	p.measureCopy()
+	p.block, err = archive.SegmentStart(p.Trail, max(min(p.block, p.start), p.Trail.First))
 	return p, err
 }
 
@@ -118,17 +127,17 @@ func (p *plan) keepTrailAfter(cutoff time.Time) error {
 // keepRemovedAreas keeps what is needed to rebuild, at each kept point, the areas that were removed since.
 func (p *plan) keepRemovedAreas() error {
 	oldest := p.since
-	undumped := map[string]catalogue.Life{}
+	undumped := map[string]catalogue.AreaSpan{}
 	for _, r := range p.Control.Removed {
-		life, found := catalogue.LifeAt(p.Control, r.Name, r.Serial)
+		span, found := catalogue.SpanAt(p.Control, r.Name, r.Serial)
 		if !found || r.Serial <= oldest {
 			continue
 		}
-		if chain := p.Dumps.Chain(life, oldest); chain != nil {
+		if chain := p.Dumps.Chain(span, oldest); chain != nil {
 			p.kept[chain.Tip()] = true
 			p.hold(chain.Tip().Header.Serial, r.Name+stillAnArea)
-		} else if life.First <= oldest {
-			undumped[r.Name] = life
+		} else if span.First <= oldest {
+			undumped[r.Name] = span
 		}
 		for _, e := range p.Dumps {
 			p.kept[e] = p.kept[e] || e.Area(r.Name) != nil && e.Header.Serial >= oldest
@@ -140,8 +149,8 @@ func (p *plan) keepRemovedAreas() error {
 const stillAnArea = " was still an area at a point that is kept"
 
 // keepAdds keeps the trail from where the first of these areas was added, if that was by a serial. Only the trail knows when it was.
-func (p *plan) keepAdds(lives map[string]catalogue.Life, until uint64) error {
-	if len(lives) == 0 {
+func (p *plan) keepAdds(spans map[string]catalogue.AreaSpan, until uint64) error {
+	if len(spans) == 0 {
 		return nil
 	}
 	start, err := p.Trail.Start()
@@ -152,11 +161,11 @@ func (p *plan) keepAdds(lives map[string]catalogue.Life, until uint64) error {
 		if raw.Type() != record.TypeBegin || record.Op(raw.Text("op")) != record.Add {
 			return nil
 		}
-		life, ok := lives[string(raw.Text("area"))]
-		if !ok || raw.Serial() < life.First {
+		span, ok := spans[string(raw.Text("area"))]
+		if !ok || raw.Serial() < span.First {
 			return nil
 		}
-		p.hold(raw.Serial()-1, life.Name+stillAnArea)
+		p.hold(raw.Serial()-1, span.Name+stillAnArea)
 		return trail.Stop
 	}))
 }
@@ -225,8 +234,8 @@ func (p *plan) keepWork(db *store.DB) {
 
 func (p *plan) keepUnshipped(db *store.DB) {
 	for _, lag := range archive.Lags(db, p.Control) {
-		behind := lag.Block < p.block
-		p.block = min(p.block, lag.Block)
+		behind := lag.Block+1 < p.start
+		p.start = min(p.start, lag.Block+1)
 		for _, e := range p.Dumps {
 			if slices.Contains(lag.Dumps, e.Name) && !p.kept[e] {
 				p.kept[e], behind = true, true
@@ -291,10 +300,10 @@ func (p *plan) proveLeadIn() error {
 	})
 }
 
-// stays returns the history as it will be.
+// stays returns the history that is checked before anything goes: all that stays, from the start of its first segment.
 func (p *plan) stays() catalogue.History {
 	t := *p.Trail
-	t.Segments, t.First = t.Segments[len(p.segments()):], p.block
+	t.Segments, t.First = slices.DeleteFunc(slices.Clone(t.Segments), func(s trail.Segment) bool { return max(s.First, s.Last) < p.block }), p.block
 	return catalogue.History{Control: p.Control, Trail: &t, Dumps: p.dumps(true)}
 }
 
@@ -317,9 +326,9 @@ func (p *plan) prunedDumps() []string {
 	})
 }
 
-// segments returns those that go.
+// segments returns those that go, the last of them perhaps to be replaced by its own end.
 func (p *plan) segments() []trail.Segment {
-	return slices.DeleteFunc(slices.Clone(p.Trail.Segments), func(s trail.Segment) bool { return max(s.First, s.Last) >= p.block })
+	return slices.DeleteFunc(slices.Clone(p.Trail.Segments), func(s trail.Segment) bool { return s.First >= p.start })
 }
 
 // allows reports whether everything that an earlier plan removes can still go.
@@ -329,5 +338,5 @@ func (p *plan) allows(earlier *plan) bool {
 			return false
 		}
 	}
-	return p.block >= earlier.block
+	return p.start >= earlier.start
 }

@@ -2,6 +2,7 @@
 package prune
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -115,15 +116,19 @@ func (r pruner) carryOut(p *plan) error {
 		return fault.Busyf("nothing was pruned: a dump or a restore that began meanwhile needs more of the history; try again")
 	}
 	if r.Archive != nil {
-		return r.pruneArchive(p)
+		if err := r.pruneArchive(p); err != nil {
+			return err
+		}
 	}
 	return writer.With(r.db, func(s *writer.Session) error {
 		defer lock.Release() // before the session ships, which can take long
-		if err := r.pruneStore(s, p); err != nil {
+		where := "the store"
+		if r.Archive != nil {
+			where = r.Archive.Location
+		} else if err := r.pruneStore(s, p); err != nil {
 			return err
 		}
-		r.report(p)
-		return nil
+		return s.LogEvent("prune", where+": "+r.report(p))
 	})
 }
 
@@ -139,17 +144,17 @@ func (r pruner) pruneStore(s *writer.Session, p *plan) error {
 			return err
 		}
 	}
-	if p.block > max(p.Control.FirstBlock, 1) {
-		if err := s.Edit(writer.Edit{FirstBlock: p.block}); err != nil {
-			return err
-		}
+	rotate, err := p.cutsLastSegment()
+	if err == nil && rotate {
+		err = s.Edit(writer.Edit{Rotate: true})
 	}
-	for _, segment := range p.segments() {
-		if err := remove(segment.Name); err != nil {
-			return err
-		}
+	if err == nil && p.start > max(p.Control.FirstBlock, 1) {
+		err = s.Edit(writer.Edit{FirstBlock: p.start})
 	}
-	return nil
+	if err != nil {
+		return err
+	}
+	return cutStore(r.db, p.start)
 }
 
 func remove(path string) error {
@@ -164,15 +169,22 @@ func (r pruner) pruneArchive(p *plan) error {
 	for _, e := range p.dumps(false) {
 		names = append(names, e.Name)
 	}
-	if err := r.Archive.Prune(r.db, names, p.block); err != nil {
+	rotate, err := p.cutsLastSegment()
+	if err == nil && rotate {
+		err = writer.With(r.db, func(s *writer.Session) error { return s.Edit(writer.Edit{Rotate: true}) })
+		if err == nil {
+			err = archive.Ship(context.Background(), r.db) // a follower may not have got to it yet
+		}
+	}
+	if err != nil {
 		return err
 	}
-	r.report(p)
-	return nil
+	return r.Archive.Prune(r.db, names, p.start)
 }
 
-func (r pruner) report(p *plan) {
-	var size int64
+// report lists what goes, and returns the line that sums it up.
+func (r pruner) report(p *plan) string {
+	size := -p.copied
 	dumps, segments := p.dumps(false), p.segments()
 	for _, e := range dumps {
 		size += e.Size
@@ -194,5 +206,7 @@ func (r pruner) report(p *plan) {
 	default:
 		done = "removed " + done
 	}
-	r.db.Say.Info("%s; keeping %s and the trail after serial %d", done, say.Count(len(p.Dumps)-len(dumps), "dump"), p.since)
+	done += fmt.Sprintf("; keeping %s and the trail after serial %d", say.Count(len(p.Dumps)-len(dumps), "dump"), p.since)
+	r.db.Say.Info("%s", done)
+	return done
 }

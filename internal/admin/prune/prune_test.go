@@ -80,7 +80,9 @@ func newWorld(t *testing.T, seed uint64) *world {
 	w.lives = []*life{{name: "a", live: true, bytes: map[uint64][]byte{0: w.write("a")}}}
 	w.must(writer.Init(w.db, []control.Spec{{Name: "a", Kind: record.File}}))
 	settings := control.DefaultSettings()
-	settings.SegmentSize = 1 // so that the trail can be cut at any serial
+	if seed%2 == 0 {
+		settings.SegmentSize = 1 // whole segments go; otherwise the one segment is cut
+	}
 	w.session(func(s *writer.Session) error { return s.Edit(writer.Edit{Settings: &settings}) })
 	return w
 }
@@ -246,7 +248,7 @@ func TestKeptPointsSurvive(t *testing.T) {
 			w.must(err)
 			start, err := h.Trail.Start()
 			w.must(err)
-			if len(h.Dumps) != 1 || start.PrevSerial+1 < w.head {
+			if len(h.Dumps) != 1 || start.PrevSerial < w.head {
 				t.Fatalf("%d dumps, and the trail from serial %d to %d, outlast a prune to one dump", len(h.Dumps), start.PrevSerial, w.head)
 			}
 		})

@@ -3,21 +3,16 @@ package archive
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"slices"
 
+	"afterlook/formats/trail"
 	"afterlook/internal/store"
 )
 
-// Prune removes the named dumps from the archive, and its objects from before a block, which is
-// moved back to a [SegmentStart]. Markers keep them from being shipped again. Only the owner may prune.
+// Prune removes the named dumps from the archive, and all of its trail before a block. A copy of the control
+// file must follow that block. Markers keep what goes from being shipped again. Only the owner may prune.
 func (r *Reader) Prune(db *store.DB, dumps []string, firstBlock uint64) error {
-	t, err := r.Trail()
-	if err != nil {
-		return err
-	}
-	if firstBlock, err = SegmentStart(t, firstBlock); err != nil {
-		return err
-	}
 	c, err := db.Control()
 	if err != nil {
 		return err
@@ -35,7 +30,7 @@ func (r *Reader) Prune(db *store.DB, dumps []string, firstBlock uint64) error {
 	merging, err := mergeLane(db, conf).lock(r.ctx)
 	if err == nil {
 		defer merging.Release()
-		err = s.turn(r.ctx, trailLane(db, conf), func(*state) error { return s.pruneTrail(r.ctx, firstBlock) })
+		err = s.turn(r.ctx, trailLane(db, conf), func(*state) error { return s.pruneTrail(r, firstBlock) })
 	}
 	return about(conf, err)
 }
@@ -72,26 +67,54 @@ func (s *shipper) pruneDumps(ctx context.Context, names []string) error {
 	return s.objects.Remove(ctx, stale...)
 }
 
-func (s *shipper) pruneTrail(ctx context.Context, first uint64) error {
-	pieces, err := s.listPieces(ctx)
+func (s *shipper) pruneTrail(r *Reader, first uint64) error {
+	pieces, err := s.listPieces(r.ctx)
 	if err != nil {
 		return err
 	}
-	m, _, err := s.own(ctx)
+	m, _, err := s.own(r.ctx)
 	if err != nil {
 		return err
 	}
+	first = max(first, m.start)
 	var doomed []string
+	var across piece // the one that reaches furthest past the new start
 	for _, p := range pieces {
-		if p.last < max(first, m.start) {
+		if p.first < first {
 			doomed = append(doomed, p.name)
+			if p.last >= max(first, across.last) {
+				across = p
+			}
 		}
 	}
-	if first <= m.start {
-		return s.objects.Remove(ctx, doomed...)
+	if across.name != "" {
+		if err := s.copyEnd(r, across, first); err != nil {
+			return err
+		}
 	}
-	if err := s.mark(ctx, startName(first)); err != nil {
+	if first == m.start {
+		return s.objects.Remove(r.ctx, doomed...)
+	}
+	if err := s.mark(r.ctx, startName(first)); err != nil {
 		return err
 	}
-	return errors.Join(s.objects.Remove(ctx, doomed...), s.objects.Remove(ctx, m.starts...))
+	return errors.Join(s.objects.Remove(r.ctx, doomed...), s.objects.Remove(r.ctx, m.starts...))
+}
+
+// copyEnd makes an object of a piece's blocks from first on. The local trail may no longer have them.
+func (s *shipper) copyEnd(r *Reader, p piece, first uint64) error {
+	stamp, err := s.endStamp(r.ctx, p)
+	if err != nil {
+		return err
+	}
+	in, err := r.open(p.name)
+	if err != nil {
+		return err
+	}
+	defer in.Close()
+	blocks := &blockReader{source: trail.NewScanner(r.path(p.name), in), next: first, last: p.last}
+	if err := s.put(r.ctx, trailFolder+"/"+trail.SegmentName(first, p.last), blocks, p.size, stamp); !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return nil // an interrupted prune made it
 }
