@@ -51,7 +51,7 @@ func TestLostMachineThroughS3(t *testing.T) {
 	// A segment is healed under the follower, which goes on appending to it.
 	machine.sh("printf damaged | dd of=.afterlook/trail/000000000001.seg bs=1 seek=200 conv=notrunc && ctlfile heal --identity ../key &&" + insert("after"))
 	machine.until("ctlfile archive list --json | jq -e '.[0].serial == 3'")
-	follower.kill()
+	follower.stop()
 	s.sh("ctlfile -C site verify && sqlite3 site/app.db 'PRAGMA wal_checkpoint(TRUNCATE)' && mv site old && mkdir site")
 
 	// The new machine has another name for the server.

@@ -29,7 +29,7 @@ func Add(ctx context.Context, db *store.DB, typed control.Archive) error {
 	}
 	typed.Recipients = archive.KeyLines(strings.Join(typed.Recipients, "\n"))
 	var conf control.Archive
-	err := edit(db, func(c *control.Control) (err error) {
+	err := edit(db, "add "+typed.Location, func(c *control.Control) (err error) {
 		if conf, err = archive.Resolve(c, typed); err != nil {
 			return err
 		}
@@ -84,7 +84,7 @@ func prepare(db *store.DB, location string) error {
 
 // Remove stops shipping to an archive, and leaves what it holds.
 func Remove(db *store.DB, location string) error {
-	return edit(db, func(c *control.Control) error {
+	return edit(db, "remove "+location, func(c *control.Control) error {
 		conf, err := archive.Find(c, location)
 		if err != nil {
 			return err
@@ -96,7 +96,7 @@ func Remove(db *store.DB, location string) error {
 }
 
 // edit changes the list of archives, and then brings them up to date.
-func edit(db *store.DB, change func(*control.Control) error) error {
+func edit(db *store.DB, what string, change func(*control.Control) error) error {
 	return writer.With(db, func(s *writer.Session) error {
 		lock, err := disk.TakeLock(db.Path(store.ArchivesLock), disk.Exclusive, time.Minute)
 		if err != nil {
@@ -120,7 +120,10 @@ func edit(db *store.DB, change func(*control.Control) error) error {
 			return err
 		}
 		archives := append([]control.Archive{}, c.Archives...) // an empty list, not none
-		return s.Edit(writer.Edit{Archives: &archives})
+		if err := s.Edit(writer.Edit{Archives: &archives}); err != nil {
+			return err
+		}
+		return s.LogEvent("archive", what)
 	})
 }
 

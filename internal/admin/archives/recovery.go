@@ -161,7 +161,9 @@ func (r *recoverer) revive(storeDir string) error {
 	}
 	r.db.Say.Info("recovered the history in %s up to %v", r.from.Location, end)
 	r.advise()
-	return archive.Ship(r.ctx, db)
+	return writer.With(db, func(s *writer.Session) error {
+		return s.LogEvent("recover", fmt.Sprintf("from %s, up to serial %d", r.from.Location, end.Serial))
+	})
 }
 
 // claimOthers takes over the database's other archives. One that cannot be is left out, or every later command would fail on it.

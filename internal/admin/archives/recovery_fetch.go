@@ -163,8 +163,8 @@ func (s *stage) checkAreas(c *control.Control) error {
 	}
 	dumps.Sort()
 	for _, a := range c.Areas {
-		life, _ := catalogue.LifeAt(c, a.Name, c.Head.Serial)
-		chain := dumps.Chain(life, c.Head.Serial)
+		span, _ := catalogue.SpanAt(c, a.Name, c.Head.Serial)
+		chain := dumps.Chain(span, c.Head.Serial)
 		switch {
 		case a.Added > start.PrevSerial, chain != nil && chain.Tip().Header.Serial >= min(start.PrevSerial, a.Serial):
 		case s.skipped != nil:

@@ -38,7 +38,7 @@ func Claim(ctx context.Context, db *store.DB, c *control.Control, owner string) 
 func ClaimOne(ctx context.Context, db *store.DB, c *control.Control, conf control.Archive) error {
 	p, m, err := inspect(ctx, db, c, conf)
 	if err == nil {
-		err = p.claim(ctx, c, m)
+		err = p.claim(ctx, db.Say, c, m)
 	}
 	return about(conf, err)
 }
@@ -81,7 +81,7 @@ func (p *place) checkClaim(ctx context.Context, db *store.DB, c *control.Control
 }
 
 // claim adds the next generation's marker, unless c is the owner already.
-func (p *place) claim(ctx context.Context, c *control.Control, m markers) error {
+func (p *place) claim(ctx context.Context, report *say.Reporter, c *control.Control, m markers) error {
 	mine := owner{m.owner().generation, c.Database.String(), digest(c.Owner), key(p.Archive)}
 	if mine == m.owner() {
 		return nil
@@ -98,5 +98,5 @@ func (p *place) claim(ctx context.Context, c *control.Control, m markers) error 
 	if err := p.checkOwner(m, c); err != nil {
 		return errors.Join(err, p.objects.Remove(ctx, p.stored(metaFolder+"/"+mine.String())))
 	}
-	return nil
+	return p.outwaitLeases(ctx, report, c, m)
 }

@@ -9,13 +9,18 @@ import (
 	"time"
 
 	"afterlook/formats/control"
+	"afterlook/internal/base/disk"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store"
+	"afterlook/internal/store/archive/backend"
 )
 
 const (
 	lookEvery    = time.Second // at the control file and the catalogue, for changes that no wake-up tells of
-	recheckEvery = time.Minute // at an archive that seems to be up to date
+	recheckEvery = time.Minute // at a directory that seems to be up to date; a bucket would bill for it
+
+	// mergeEvery is in shipments. At the usual interval, its listings renew the lease before that runs out.
+	mergeEvery = 2 * mergeCount
 
 	// The longest pauses between tries. A try at a dump reads all of it.
 	trailBackoff = 8 * time.Second
@@ -29,16 +34,23 @@ func Follow(ctx context.Context, db *store.DB, wake <-chan struct{}) {
 	defer group.Wait()
 	tick := time.NewTicker(lookEvery)
 	defer tick.Stop()
-	var couriers []*courier
-	for {
-		if c, err := db.ReadControl(); err == nil {
-			couriers = slices.DeleteFunc(couriers, func(k *courier) bool { return k.retire(c.Archives) })
+	var senders []*sender
+	var c *control.Control
+	var stamp string
+	for woken := true; ; {
+		// With a thousand areas, reading the control file each second would be most of an idle follower's work.
+		if now := disk.StampAt(db.Path("control")); woken || c == nil || now != stamp {
+			stamp = now
+			c, _ = db.ReadControl() // the writer reports one that is damaged
+		}
+		if c != nil {
+			senders = slices.DeleteFunc(senders, func(k *sender) bool { return k.retire(c.Archives) })
 			for _, conf := range c.Archives {
-				if !slices.ContainsFunc(couriers, func(k *courier) bool { return k.serves(conf) }) {
-					couriers = append(couriers, startCourier(ctx, &group, db, conf))
+				if !slices.ContainsFunc(senders, func(k *sender) bool { return k.serves(conf) }) {
+					senders = append(senders, startSender(ctx, &group, db, conf))
 				}
 			}
-			for _, k := range couriers {
+			for _, k := range senders {
 				k.tell(c)
 			}
 		}
@@ -46,23 +58,28 @@ func Follow(ctx context.Context, db *store.DB, wake <-chan struct{}) {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
+			woken = false
 		case <-wake:
+			woken = true
 		}
 	}
 }
 
-// courier keeps one archive up to date, with a goroutine for each lane.
-type courier struct {
+// sender keeps one archive up to date, with a goroutine for each lane.
+type sender struct {
 	conf         control.Archive
 	stop         context.CancelFunc
 	trail, dumps chan *control.Control
 	failing      atomic.Int32 // lanes; an outage is announced once, not by each
+	lost         atomic.Bool  // another machine has the archive, and that has been said
 }
 
-func startCourier(ctx context.Context, group *sync.WaitGroup, db *store.DB, conf control.Archive) *courier {
-	k := &courier{conf: conf, trail: make(chan *control.Control, 1), dumps: make(chan *control.Control, 1)}
+func startSender(ctx context.Context, group *sync.WaitGroup, db *store.DB, conf control.Archive) *sender {
+	k := &sender{conf: conf, trail: make(chan *control.Control, 1), dumps: make(chan *control.Control, 1)}
 	ctx, k.stop = context.WithCancel(ctx)
 	commits, merger := newShipper(db, conf), newShipper(db, conf)
+	commits.lease = newLease(conf)
+	merger.lease = commits.lease
 	turns, untidy := 0, make(chan struct{}, 1)
 	ship := func(ctx context.Context) error {
 		err := commits.shipCommits(ctx)
@@ -86,6 +103,7 @@ func startCourier(ctx context.Context, group *sync.WaitGroup, db *store.DB, conf
 		}
 	})
 	group.Go(func() {
+		defer commits.lease.release(ctx, conf)
 		k.run(ctx, db.Say, k.trail, ship, trailBackoff, func(c *control.Control) bool {
 			st := trailLane(db, conf).load()
 			return st.End.Block < c.Head.Block || st.Error != ""
@@ -100,10 +118,10 @@ func startCourier(ctx context.Context, group *sync.WaitGroup, db *store.DB, conf
 	return k
 }
 
-func (k *courier) serves(conf control.Archive) bool { return reflect.DeepEqual(k.conf, conf) }
+func (k *sender) serves(conf control.Archive) bool { return reflect.DeepEqual(k.conf, conf) }
 
-// retire stops the courier if its archive is not among these any more.
-func (k *courier) retire(archives []control.Archive) bool {
+// retire stops the sender if its archive is not among these any more.
+func (k *sender) retire(archives []control.Archive) bool {
 	if slices.ContainsFunc(archives, k.serves) {
 		return false
 	}
@@ -112,7 +130,7 @@ func (k *courier) retire(archives []control.Archive) bool {
 }
 
 // tell replaces the news that each lane has yet to read.
-func (k *courier) tell(c *control.Control) {
+func (k *sender) tell(c *control.Control) {
 	for _, news := range []chan *control.Control{k.trail, k.dumps} {
 		select {
 		case <-news:
@@ -123,7 +141,7 @@ func (k *courier) tell(c *control.Control) {
 }
 
 // run ships whenever it is due, at most once in each ship interval, and more slowly while it fails.
-func (k *courier) run(ctx context.Context, report *say.Reporter, news <-chan *control.Control, ship func(context.Context) error,
+func (k *sender) run(ctx context.Context, report *say.Reporter, news <-chan *control.Control, ship func(context.Context) error,
 	maxBackoff time.Duration, due func(*control.Control) bool) {
 	var last time.Time
 	var backoff time.Duration
@@ -134,7 +152,8 @@ func (k *courier) run(ctx context.Context, report *say.Reporter, news <-chan *co
 			return
 		case c = <-news:
 		}
-		if backoff == 0 && time.Since(last) < recheckEvery && !due(c) {
+		recheck := last.IsZero() || time.Since(last) >= recheckEvery && !backend.IsBucket(k.conf.Location)
+		if backoff == 0 && !recheck && !due(c) {
 			continue
 		}
 		last = time.Now()
@@ -142,13 +161,20 @@ func (k *courier) run(ctx context.Context, report *say.Reporter, news <-chan *co
 		case ctx.Err() != nil:
 			return
 		case err != nil:
-			if backoff == 0 && k.failing.Add(1) == 1 {
+			first := backoff == 0 && k.failing.Add(1) == 1
+			backoff = min(max(2*backoff, lookEvery/2), maxBackoff)
+			if isLost(err) {
+				backoff = recheckEvery
+			}
+			if isLost(err) && !k.lost.Swap(true) {
+				report.Warn("%v\nSHIPPING HAS STOPPED: what is written on this machine no longer reaches that archive", about(k.conf, err))
+			} else if first {
 				report.Warn("%v\ncapture goes on, and shipping will be tried again", about(k.conf, err))
 			}
-			backoff = min(max(2*backoff, lookEvery/2), maxBackoff)
 		case backoff > 0:
 			backoff = 0
 			if k.failing.Add(-1) == 0 {
+				k.lost.Store(false)
 				report.Warn("archive %s has caught up", k.conf.Location)
 			}
 		}

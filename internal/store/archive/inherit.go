@@ -47,7 +47,7 @@ func (r *Reader) Seize(c *control.Control, self control.Archive) error {
 		err = m.checkDatabase(c)
 	}
 	if err == nil {
-		err = p.claim(r.ctx, c, m)
+		err = p.claim(r.ctx, r.say, c, m)
 	}
 	return about(self, err)
 }

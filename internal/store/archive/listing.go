@@ -7,9 +7,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"afterlook/formats/trail"
 	"afterlook/internal/store"
+	"afterlook/internal/store/archive/backend"
 )
 
 // piece is an object that holds a run of the trail's blocks.
@@ -75,30 +77,36 @@ const (
 	ownerMarker  = "owner-"  // see owner
 	startMarker  = "start-"  // the first block that the archive is meant to hold
 	prunedMarker = "pruned-" // a dump that is not to be shipped again
+	leaseMarker  = "lease-"  // see lease
 )
 
 // markers is what the meta folder says.
 type markers struct {
-	owners []owner  // oldest first
-	start  uint64   // at least 1
-	starts []string // the objects that say so, or once did
-	pruned map[string]string
-	sealed bool
+	owners  []owner  // oldest first
+	start   uint64   // at least 1
+	starts  []string // the objects that say so, or once did
+	pruned  map[string]string
+	sealed  bool
+	leases  map[string]string // objects, by their owner's token
+	claimed time.Time         // when the newest claim was made, by the archive's clock
 }
 
 func (p *place) listMarkers(ctx context.Context) (markers, error) {
 	objects, err := p.objects.List(ctx, metaFolder, "")
-	m := markers{start: 1, pruned: map[string]string{}}
+	m := markers{start: 1, pruned: map[string]string{}, leases: map[string]string{}}
 	for _, o := range objects {
-		m.add(o.Name)
+		m.add(o)
 	}
 	return m, err
 }
 
-func (m *markers) add(object string) {
+func (m *markers) add(listed backend.Object) {
+	object := listed.Name
 	name, sealed := strings.CutSuffix(object, sealedSuffix)
 	if o, ok := parseOwner(name); ok {
-		m.owners, m.sealed = append(m.owners, o), sealed
+		m.owners, m.sealed, m.claimed = append(m.owners, o), sealed, listed.Modified
+	} else if token, ok := strings.CutPrefix(name, leaseMarker); ok {
+		m.leases[token] = metaFolder + "/" + object
 	} else if dump, ok := strings.CutPrefix(name, prunedMarker); ok {
 		m.pruned[dump] = metaFolder + "/" + object
 	} else if block, err := strconv.ParseUint(strings.TrimPrefix(name, startMarker), 10, 64); err == nil && name == startName(block) {

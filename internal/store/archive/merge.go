@@ -66,7 +66,7 @@ func (p *pass) merges() (spans []span) {
 		pieces := p.within(segment)
 		// The newest object stays, for a follower finds its place by it.
 		if len(pieces) > 0 && endOf(pieces) == endOf(p.pieces) {
-			pieces = ripe(pieces[:len(pieces)-1])
+			pieces = mergeable(pieces[:len(pieces)-1])
 		}
 		if len(pieces) < 2 {
 			continue
@@ -80,8 +80,8 @@ func (p *pass) merges() (spans []span) {
 	return spans
 }
 
-// ripe returns the last of the pieces if it is time to merge them, or else none.
-func ripe(pieces []piece) []piece {
+// mergeable returns the last of the pieces if it is time to merge them, or else none.
+func mergeable(pieces []piece) []piece {
 	var total int64
 	for _, p := range pieces {
 		total += p.size

@@ -45,7 +45,13 @@ func (m *markers) owner() owner {
 	return m.owners[len(m.owners)-1]
 }
 
-var errUnmarked = errors.New("it has no owner's marker, so it is not mounted or was emptied")
+var (
+	errUnmarked  = errors.New("it has no owner's marker, so it is not mounted or was emptied")
+	errTakenOver = errors.New("another control directory has taken it over")
+)
+
+// isLost reports whether shipping failed because another history goes on in the archive, which no later try can mend.
+func isLost(err error) bool { return errors.Is(err, errTakenOver) || errors.Is(err, ErrAhead) }
 
 func (m *markers) checkDatabase(c *control.Control) error {
 	if i := slices.IndexFunc(m.owners, func(o owner) bool { return o.database != c.Database.String() }); i >= 0 {
@@ -63,7 +69,7 @@ func (p *place) checkOwner(m markers, c *control.Control) error {
 		return err
 	}
 	if m.owner().token != digest(c.Owner) {
-		return fmt.Errorf("another control directory has taken it over, as ctlfile recover does, so this one may not write to it\n%s", p.leave())
+		return fmt.Errorf("%w, as ctlfile recover does, so this one may not write to it\n%s", errTakenOver, p.leave())
 	}
 	return nil
 }

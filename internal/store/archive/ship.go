@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"slices"
 	"sync"
+	"time"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
@@ -57,7 +58,8 @@ func each(archives []control.Archive, work func(control.Archive) error) error {
 // shipper writes to one archive, from one goroutine.
 type shipper struct {
 	*place
-	db *store.DB
+	db    *store.DB
+	lease *lease // only a follower has one
 	// newest is the trail object that this shipper's last turn ended with, if that went well.
 	newest piece
 	// untidy is set if that turn saw something to merge.
@@ -93,6 +95,7 @@ func (s *shipper) connected(work func() error) (err error) {
 		err = work()
 	}
 	if err != nil {
+		s.lease.revoke()
 		s.objects = nil // so that a follower reads credentials that were renewed
 	}
 	return err
@@ -100,10 +103,19 @@ func (s *shipper) connected(work func() error) (err error) {
 
 // own reads the markers and the control file, and refuses unless this control directory is the archive's owner.
 func (s *shipper) own(ctx context.Context) (markers, *control.Control, error) {
+	began := time.Now()
 	m, err := s.listMarkers(ctx)
 	if err != nil {
 		return m, nil, err
 	}
+	c, err := s.ownAsListed(m)
+	if err == nil {
+		s.lease.renew(ctx, s.place, c, m, began)
+	}
+	return m, c, err
+}
+
+func (s *shipper) ownAsListed(m markers) (*control.Control, error) {
 	c, err := s.db.Control()
 	if err == nil {
 		err = s.db.CheckOwner(c)
@@ -111,7 +123,7 @@ func (s *shipper) own(ctx context.Context) (markers, *control.Control, error) {
 	if err == nil {
 		err = s.checkOwner(m, c)
 	}
-	return m, c, err
+	return c, err
 }
 
 // shipAll lists the dumps first and sends them last, so that an archive never has one from beyond its trail.

@@ -14,6 +14,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
+	"afterlook/internal/store/archive/backend"
 )
 
 func TestMergingLosesNoCommit(t *testing.T) {
@@ -256,7 +257,7 @@ func TestPrunedObjectsStayPruned(t *testing.T) {
 		s.ship(3)
 		s.dump()
 		check(s.T, s.tryShip())
-		check(s.T, s.reader().Prune(s.db, []string{old}, s.c.Head.Block))
+		check(s.T, s.reader().Prune(s.db, []string{old}, start))
 		s.ship(1)
 
 		check(s.T, os.Remove(filepath.Join(s.db.DumpDir(), old)))
@@ -273,8 +274,8 @@ func FuzzMarkers(f *testing.F) {
 	f.Add(startName(12))
 	f.Add(prunedMarker + "a.dump")
 	f.Fuzz(func(t *testing.T, name string) {
-		m := markers{pruned: map[string]string{}}
-		m.add(name)
+		m := markers{pruned: map[string]string{}, leases: map[string]string{}}
+		m.add(backend.Object{Name: name})
 		name = strings.TrimSuffix(name, sealedSuffix)
 		if len(m.owners) > 0 && m.owner().String() != name || len(m.starts) > 0 && startName(m.start) != name {
 			t.Fatalf("%q was read as %+v", name, m)

@@ -7,7 +7,9 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"time"
 
+	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/base/fault"
@@ -33,11 +35,19 @@ func (s *shipper) shipTrail(ctx context.Context) error {
 	return s.shipCommits(ctx)
 }
 
-// shipCommits is shipTrail, but lists only the archive's end if that is as this shipper left it.
-// So the time that a commit takes to get there does not grow with the archive.
+// shipCommits is shipTrail, but lists only the archive's end if that is as this shipper left it, and
+// nothing at all under a lease. So neither the time nor the price of a shipment grows with the archive.
 func (s *shipper) shipCommits(ctx context.Context) error {
 	return s.turn(ctx, trailLane(s.db, s.Archive), func(st *state) error {
-		listed, err := s.listToShip(ctx, st)
+		newest := s.newest
+		s.newest = piece{}
+		if newest.last != st.End.Block || st.Error != "" {
+			newest = piece{}
+		}
+		if newest.name != "" && s.shipLeased(ctx, st, newest) {
+			return nil
+		}
+		listed, err := s.listToShip(ctx, newest)
 		if err != nil {
 			return err
 		}
@@ -48,22 +58,46 @@ func (s *shipper) shipCommits(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		st.End = p.end
-		if err := p.markStart(ctx); err != nil {
-			return err
-		}
-		if err = p.sendMissing(ctx, st); err == nil {
-			s.newest = p.pieces[len(p.pieces)-1]
-		}
-		s.untidy = len(p.spare) > 0 || len(p.merges()) > 0
-		return err
+		return p.ship(ctx, st)
 	})
 }
 
-func (s *shipper) listToShip(ctx context.Context, st *state) ([]piece, error) {
-	newest := s.newest
-	s.newest = (piece{})
-	if newest.name == "" || newest.last != st.End.Block || st.Error != "" {
+// shipLeased reports whether it has shipped without listing the trail. If not, a listing will tell what is wrong.
+func (s *shipper) shipLeased(ctx context.Context, st *state, newest piece) bool {
+	m, left, busy := s.lease.terms()
+	if busy && left < leaseGrace {
+		if _, _, err := s.own(ctx); err != nil {
+			return false
+		}
+		m, left, _ = s.lease.terms()
+	}
+	if left < leaseGrace {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, left)
+	defer cancel()
+	c, err := s.ownAsListed(m)
+	if err != nil {
+		return false
+	}
+	p, err := s.newPass(ctx, m, c, []piece{newest.withAllBefore()}, st.End)
+	if err == nil {
+		err = p.ship(ctx, st)
+	}
+	if err != nil {
+		s.lease.revoke()
+	}
+	return err == nil
+}
+
+// withAllBefore makes the newest piece stand for the whole archive.
+func (p piece) withAllBefore() piece {
+	p.first = 1
+	return p
+}
+
+func (s *shipper) listToShip(ctx context.Context, newest piece) ([]piece, error) {
+	if newest.name == "" {
 		return s.listPieces(ctx)
 	}
 	// Without its suffix, the name sorts just before itself.
@@ -74,8 +108,7 @@ func (s *shipper) listToShip(ctx context.Context, st *state) ([]piece, error) {
 	} else if len(end) != 1 || end[0].name != newest.name {
 		return s.listPieces(ctx)
 	}
-	newest.first = 1 // it stands for all that came before it
-	return []piece{newest}, nil
+	return []piece{newest.withAllBefore()}, nil
 }
 
 // survey proves that an archive with these pieces is ours to add to. Known is where it was last seen to end.
@@ -84,6 +117,10 @@ func (s *shipper) survey(ctx context.Context, listed []piece, known trail.Positi
 	if err != nil {
 		return nil, err
 	}
+	return s.newPass(ctx, m, c, listed, known)
+}
+
+func (s *shipper) newPass(ctx context.Context, m markers, c *control.Control, listed []piece, known trail.Position) (*pass, error) {
 	t, err := s.db.TrailAt(c)
 	if err != nil {
 		return nil, err
@@ -92,6 +129,20 @@ func (s *shipper) survey(ctx context.Context, listed []piece, known trail.Positi
 	p.pieces, p.spare = arrange(listed)
 	p.end, err = s.checkEnd(ctx, p.pieces, t, known)
 	return p, err
+}
+
+// ship sends what the archive lacks.
+func (p *pass) ship(ctx context.Context, st *state) error {
+	st.End = p.end
+	if err := p.markStart(ctx); err != nil {
+		return err
+	}
+	err := p.sendMissing(ctx, st)
+	if err == nil {
+		p.newest = p.pieces[len(p.pieces)-1]
+	}
+	p.untidy = len(p.spare) > 0 || len(p.merges()) > 0
+	return err
 }
 
 // markStart deals with blocks that were pruned here before the archive got them.
@@ -194,9 +245,11 @@ func (p *pass) send(ctx context.Context, s span) (trail.Position, error) {
 	defer cursor.Close()
 	name := trailFolder + "/" + trail.SegmentName(s.first, s.last)
 	blocks := &blockReader{source: cursor, next: s.first, last: s.last}
+	began := time.Now()
 	if err := p.put(ctx, name, blocks, limit, stampOf(end.Hash)); err != nil {
 		return end, localDamage(err)
 	}
+	p.lease.noteUpload(began)
 	var spare []piece
 	p.pieces, spare = arrange(append(p.pieces, piece{p.stored(name), s.first, s.last, blocks.size}))
 	p.spare = append(p.spare, spare...)

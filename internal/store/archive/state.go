@@ -40,10 +40,11 @@ func mergeLane(db *store.DB, conf control.Archive) lane {
 
 // state is what the last turn in a lane saw.
 type state struct {
-	End     trail.Position `json:"end,omitzero"`    // the archive has the trail up to here
-	Dumps   []string       `json:"dumps,omitempty"` // the local dumps that it has, or was pruned of
-	Error   string         `json:"error,omitempty"`
-	Failing time.Time      `json:"failing,omitzero"` // since when
+	End       trail.Position `json:"end,omitzero"`    // the archive has the trail up to here
+	Dumps     []string       `json:"dumps,omitempty"` // the local dumps that it has, or was pruned of
+	Error     string         `json:"error,omitempty"`
+	Failing   time.Time      `json:"failing,omitzero"` // since when
+	TakenOver bool           `json:"taken_over,omitempty"`
 }
 
 const (
@@ -87,9 +88,9 @@ func (l lane) turn(ctx context.Context, work func(*state) error) error {
 	after := before
 	switch err = work(&after); {
 	case err == nil:
-		after.Error, after.Failing = "", time.Time{}
+		after.Error, after.Failing, after.TakenOver = "", time.Time{}, false
 	case ctx.Err() == nil:
-		after.Error = err.Error()
+		after.Error, after.TakenOver = err.Error(), before.TakenOver || isLost(err)
 		if before.Error == "" {
 			after.Failing = time.Now().UTC()
 		}
@@ -120,6 +121,8 @@ type Lag struct {
 	Dumps    []string  `json:"dumps_behind"`           // the local dumps that it lacks
 	Error    string    `json:"error,omitempty"`        // why the last try failed, if it did
 	Failing  time.Time `json:"failing_since,omitzero"` // when tries began to fail
+	// TakenOver is set once another machine has been seen to own the archive, or to have written to it.
+	TakenOver bool `json:"taken_over,omitempty"`
 }
 
 // Behind reports whether anything is still to be shipped.
@@ -142,7 +145,7 @@ func lagOf(db *store.DB, c *control.Control, conf control.Archive, dumps []store
 	lag := Lag{
 		Location: conf.Location, Block: t.End.Block, Serial: t.End.Serial, Time: t.End.Time,
 		Blocks: c.Head.Block - min(t.End.Block, c.Head.Block), Serials: c.Head.Serial - min(t.End.Serial, c.Head.Serial),
-		Dumps: []string{}, Error: t.Error, Failing: t.Failing,
+		Dumps: []string{}, Error: t.Error, Failing: t.Failing, TakenOver: t.TakenOver || d.TakenOver,
 	}
 	if t.Error == "" {
 		lag.Error, lag.Failing = d.Error, d.Failing

@@ -2,20 +2,34 @@
 package s3test
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/netip"
+	"net/url"
+	"os"
 	"path/filepath"
 	"sync/atomic"
 	"testing"
 
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
+	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/credentials"
 )
 
 // Bucket is the one bucket that a new server has.
 const Bucket = "backups"
+
+// Key is both halves of the key pair that requests are signed with.
+const Key = "afterlook-test"
+
+// RealServer names the variable that may hold a loopback address, HOST:PORT, of a server
+// that checks signatures. Each test then empties its bucket, so packages must run one at a time.
+const RealServer = "AFTERLOOK_TEST_S3"
 
 // RolePath is where a client asks the server for instance credentials. Only a Meddler answers there.
 const RolePath = "/role"
@@ -33,11 +47,11 @@ type Server struct {
 // nor a tool that it runs can pick up real credentials or reach another server.
 func Start(t *testing.T) *Server {
 	t.Helper()
-	objects := s3mem.New()
-	if err := objects.CreateBucket(Bucket); err != nil {
+	s := &Server{}
+	fake, err := emptyBucket(t.Context())
+	if err != nil {
 		t.Fatal(err)
 	}
-	s, fake := &Server{}, gofakes3.New(objects).Server()
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if meddler := s.meddler.Load(); meddler != nil && *meddler != nil {
 			(*meddler)(w, r, fake)
@@ -49,7 +63,7 @@ func Start(t *testing.T) *Server {
 	s.URL = server.URL
 	nothing := filepath.Join(t.TempDir(), "nothing")
 	for name, value := range map[string]string{
-		"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_SESSION_TOKEN": "", "AWS_PROFILE": "",
+		"AWS_ACCESS_KEY_ID": Key, "AWS_SECRET_ACCESS_KEY": Key, "AWS_SESSION_TOKEN": "", "AWS_PROFILE": "",
 		"AWS_REGION": "us-east-1", "AWS_ENDPOINT_URL_S3": "", "AWS_ENDPOINT_URL": s.URL,
 		"AWS_CONFIG_FILE": nothing, "AWS_SHARED_CREDENTIALS_FILE": nothing,
 		"AWS_ACCESS_KEY": "", "AWS_SECRET_KEY": "", "AWS_CA_BUNDLE": "",
@@ -60,6 +74,24 @@ func Start(t *testing.T) *Server {
 		t.Setenv(name, value)
 	}
 	return s
+}
+
+func emptyBucket(ctx context.Context) (http.Handler, error) {
+	address := os.Getenv(RealServer)
+	if address == "" {
+		objects := s3mem.New()
+		return gofakes3.New(objects).Server(), objects.CreateBucket(Bucket)
+	}
+	if at, err := netip.ParseAddrPort(address); err != nil || !at.Addr().IsLoopback() {
+		return nil, fmt.Errorf("%s=%s is not a loopback address and port", RealServer, address)
+	}
+	client, err := minio.New(address, &minio.Options{Creds: credentials.NewStaticV4(Key, Key, "")})
+	if err != nil {
+		return nil, err
+	}
+	_ = client.RemoveBucketWithOptions(ctx, Bucket, minio.RemoveBucketOptions{ForceDelete: true}) // the first test finds none
+	// The proxy keeps the Host header, which is signed.
+	return httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: address}), client.MakeBucket(ctx, Bucket, minio.MakeBucketOptions{})
 }
 
 // Meddle passes every later request through m, or, if m is nil, straight to the server.
