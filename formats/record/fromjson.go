@@ -214,7 +214,7 @@ func holdsRow(name []byte, level int) bool {
 }
 
 // measureJSON is measure for the JSON object at the start of b.
-func (r *ruler) measureJSON(b []byte) (int, error) {
+func (r *sizer) measureJSON(b []byte) (int, error) {
 	const stride = 1024
 	i, quoted := r.pos, r.quoted
 	for ; i < len(b); i++ {

@@ -39,7 +39,7 @@ func TestInputPastALimitCostsLittle(t *testing.T) {
 		{"nested JSON", `{"type":"note","a":`, '[', 1 << 20, 1 << 20},
 		{"a row of a million columns", row + "\xa5after\xdf\x00\x10\x00\x00", 0xa0, 5 << 20, 16 << 20},
 		{"a list of a million names", row + "\xa7omitted\xdd\x00\x10\x00\x00", 0xa0, 5 << 20, 16 << 20},
-		{"a JSON string with no end", `{"type":"note","a":"`, 'x', MaxSize + asideSize, 3 * asideSize},
+		{"a JSON string with no end", `{"type":"note","a":"`, 'x', MaxSize + spillSize, 3 * spillSize},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			in := &endless{fill: c.fill}
@@ -55,7 +55,7 @@ func TestInputPastALimitCostsLittle(t *testing.T) {
 }
 
 func TestALongRecordComesBackWhole(t *testing.T) {
-	line := `{"type":"note","a":"` + strings.Repeat(`ab\"`+strings.Repeat("c", 3001), asideSize/2000) + `","b":[1,2]}` + "\n"
+	line := `{"type":"note","a":"` + strings.Repeat(`ab\"`+strings.Repeat("c", 3001), spillSize/2000) + `","b":[1,2]}` + "\n"
 	packed := string(must(NewScanner(strings.NewReader(line)).Next()))
 	for _, one := range []string{line, packed} {
 		s := NewScanner(strings.NewReader(one + one))

@@ -7,9 +7,10 @@ import (
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
-// The library's decoder copies every string and trusts every length. Finding
-// where records end is the hot path of each filter and the first thing that
-// bad input meets, so it is done here, in place and within the limits.
+// MessagePack is read by hand because the library's decoder copies every string
+// and trusts every length. Finding where records end is the hot path of each
+// filter and the first thing that bad input meets, so it is done in place and
+// within the limits.
 
 // family is a MessagePack type, whatever its width.
 type family uint8
@@ -120,9 +121,9 @@ func shortScalar(b []byte, pos int) int {
 	return int(fixedSizes[c])
 }
 
-// ruler finds where a value ends. It keeps its place, so that a value that
+// sizer finds where a value ends. It keeps its place, so that a value that
 // arrives in pieces is still read only once. Its zero value is at a value's start.
-type ruler struct {
+type sizer struct {
 	pos, depth int
 	left       uint64           // values still to come at this depth
 	outer      [MaxDepth]uint32 // and at each depth around it
@@ -131,7 +132,7 @@ type ruler struct {
 
 // measure returns the length of the value at the start of b. When b holds
 // only part of it, the length is more than len(b) and is a lower bound.
-func (r *ruler) measure(b []byte) (int, error) {
+func (r *sizer) measure(b []byte) (int, error) {
 	pos, depth, left := r.pos, r.depth, r.left
 	if pos == 0 {
 		left = 1
@@ -226,7 +227,7 @@ func (c *cursor) skip() []byte {
 		}
 		return before[:len(before)-len(c.b)]
 	}
-	var r ruler
+	var r sizer
 	n, err := r.measure(c.b)
 	if err == nil && n > len(c.b) {
 		err = errShort

@@ -19,14 +19,14 @@ type Scanner struct {
 	in       io.Reader
 	buf      []byte // buf[pos:] is unread
 	pos      int
-	ruler    ruler // how far into the unread record it has looked
+	sizer    sizer // how far into the unread record it has looked
 	err      error
 	started  bool
 	json     bool
 	line     int
 	recorded int64
 	enc      Encoder
-	aside    aside // the start of the unread record, if that is very long
+	spill    spill // the start of the unread record, if that is very long
 
 	// idle, if set, is called before each read that might block. A filter flushes its output there.
 	idle func() error
@@ -40,7 +40,7 @@ func (s *Scanner) Next() (Raw, error) {
 	if !s.started {
 		s.start()
 	}
-	defer s.aside.close()
+	defer s.spill.close()
 	for {
 		n, err := s.measure()
 		if err != nil {
@@ -48,7 +48,7 @@ func (s *Scanner) Next() (Raw, error) {
 		}
 		unread := s.buf[s.pos:]
 		switch {
-		case s.aside.size+n > MaxSize:
+		case s.spill.size+n > MaxSize:
 			return nil, s.locate(errTooLarge)
 		case n <= len(unread):
 			return s.take(unread[:n])
@@ -84,16 +84,16 @@ func (s *Scanner) start() {
 }
 
 func (s *Scanner) measure() (int, error) {
-	if s.aside.size > 0 && s.json {
-		return s.ruler.measureJSON(s.buf)
-	} else if s.aside.size > 0 {
-		return s.ruler.measure(s.buf)
+	if s.spill.size > 0 && s.json {
+		return s.sizer.measureJSON(s.buf)
+	} else if s.spill.size > 0 {
+		return s.sizer.measure(s.buf)
 	}
 	if !s.json {
 		if f, _, size := head(s.buf[s.pos:]); size > 0 && f != famMap {
 			return 0, errNotRecord
 		}
-		return s.ruler.measure(s.buf[s.pos:])
+		return s.sizer.measure(s.buf[s.pos:])
 	}
 	const endOfFile = 0x1a // left by some Windows tools
 	for ; s.pos < len(s.buf); s.pos++ {
@@ -102,7 +102,7 @@ func (s *Scanner) measure() (int, error) {
 			s.line++
 		case ' ', '\t', '\r', endOfFile:
 		case '{':
-			return s.ruler.measureJSON(s.buf[s.pos:])
+			return s.sizer.measureJSON(s.buf[s.pos:])
 		case '[':
 			return 0, Damagedf("records come one JSON object a line, not in an array; convert it with jq -c '.[]'")
 		default:
@@ -114,8 +114,8 @@ func (s *Scanner) measure() (int, error) {
 
 func (s *Scanner) take(b []byte) (Raw, error) {
 	s.pos += len(b)
-	s.ruler.pos, s.ruler.depth, s.ruler.quoted = 0, 0, false
-	b, err := s.aside.join(b)
+	s.sizer.pos, s.sizer.depth, s.sizer.quoted = 0, 0, false
+	b, err := s.spill.join(b)
 	if err != nil {
 		return nil, s.locate(err)
 	}
@@ -141,12 +141,12 @@ func (s *Scanner) fill(want int) {
 	if s.pos > 0 {
 		s.buf, s.pos = s.buf[:copy(s.buf, s.buf[s.pos:])], 0
 	}
-	if len(s.buf) == cap(s.buf) && len(s.buf) >= asideSize && s.aside.open() {
-		measured := min(s.ruler.pos, len(s.buf)) - 1 // a ruler at 0 would start again
-		if s.err = s.aside.add(s.buf[:measured]); s.err != nil {
+	if len(s.buf) == cap(s.buf) && len(s.buf) >= spillSize && s.spill.open() {
+		measured := min(s.sizer.pos, len(s.buf)) - 1 // a sizer at 0 would start again
+		if s.err = s.spill.add(s.buf[:measured]); s.err != nil {
 			return
 		}
-		s.buf, s.ruler.pos = s.buf[:copy(s.buf, s.buf[measured:])], s.ruler.pos-measured
+		s.buf, s.sizer.pos = s.buf[:copy(s.buf, s.buf[measured:])], s.sizer.pos-measured
 	}
 	if len(s.buf) == cap(s.buf) {
 		s.buf = append(make([]byte, 0, grown(cap(s.buf), want)), s.buf...)

@@ -9,6 +9,7 @@ import (
 	"afterlook/internal/stream/render"
 )
 
+// cutter is the stage behind [Window.Cut] and [Window.Locate].
 type cutter struct {
 	*Window
 	open   render.Opener
@@ -25,7 +26,7 @@ type cutter struct {
 
 func (c *cutter) WriteRaw(raw record.Raw) error {
 	t := raw.Type()
-	if !inside(t) {
+	if !FollowsBegin(t) {
 		if err := c.observe(raw); err != nil {
 			return err
 		}
@@ -36,10 +37,8 @@ func (c *cutter) WriteRaw(raw record.Raw) error {
 	if t == record.TypeBegin {
 		c.holding = !c.cut || c.header.Reverse || c.mayHold(raw.Serial())
 	}
-	if inside(t) || t == record.TypeBegin {
-		if !c.holding {
-			return nil
-		}
+	if !c.holding && (FollowsBegin(t) || t == record.TypeBegin) {
+		return nil
 	}
 	_, err := c.held.Write(raw)
 	return err
@@ -47,16 +46,13 @@ func (c *cutter) WriteRaw(raw record.Raw) error {
 
 // mayHold reports whether a transaction can still turn out to be in the window.
 func (c *cutter) mayHold(serial uint64) bool {
-	if c.past(serial) && c.Until.Kind == point.Mark { // a later mark may take its name
-		return true
-	}
-	return c.Contains(serial)
+	return c.Contains(serial) || c.past(serial) && c.Until.Kind == point.Mark // a later mark may take its name
 }
 
 func (c *cutter) observe(raw record.Raw) error {
 	for _, f := range []*point.Finder{c.since, c.until} {
 		// Once output has begun, a mark that was found stays where it is.
-		if f == nil || c.sink != nil && raw.Type() == record.TypeMark && isFound(f) {
+		if f == nil || c.sink != nil && raw.Type() == record.TypeMark && f.Found {
 			continue
 		}
 		if err := f.Observe(raw); err != nil {
@@ -66,14 +62,9 @@ func (c *cutter) observe(raw record.Raw) error {
 	return c.startIfKnown()
 }
 
-func isFound(f *point.Finder) bool {
-	_, found := f.Serial()
-	return found
-}
-
 func (c *cutter) startIfKnown() error {
 	known := func(p *point.Point, f *point.Finder) bool {
-		return p == nil || p.Kind == point.Serial || isFound(f) && !c.header.Reverse && (p.Kind != point.Mark || c.header.Follow)
+		return p == nil || p.Kind == point.Serial || f.Found && !c.header.Reverse && (p.Kind != point.Mark || c.header.Follow)
 	}
 	// A stream that follows cannot wait to learn its end.
 	if c.sink != nil || !known(c.Since, c.since) || !known(c.Until, c.until) && !c.header.Follow {
@@ -100,13 +91,12 @@ func (c *cutter) start() (err error) {
 func (c *cutter) narrow(h *record.Header) error {
 	h.Bounded = true
 	if c.since != nil {
-		since, _ := c.since.Serial()
-		h.Since = max(h.Since, since)
+		h.Since = max(h.Since, c.since.Serial)
 	}
-	if c.until == nil || !isFound(c.until) {
+	if c.until == nil || !c.until.Found {
 		return nil
 	}
-	until, _ := c.until.Serial()
+	until := c.until.Serial
 	if h.Until != nil && until > *h.Until {
 		return point.PastEnd(until, "stream", point.At{Serial: *h.Until})
 	}
@@ -125,7 +115,7 @@ func (c *cutter) pass(raw record.Raw) error {
 	case record.TypeBegin, record.TypeMark, record.TypeRun, record.TypeNote:
 		serial := raw.Serial()
 		if c.header.Follow && c.past(serial) {
-			return c.enough()
+			return c.stopAtUntil()
 		}
 		passing = c.holds(serial, t == record.TypeBegin)
 		if t == record.TypeBegin {
@@ -142,17 +132,16 @@ func (c *cutter) pass(raw record.Raw) error {
 		return err
 	}
 	if c.header.Follow && (t == record.TypeCommit || !t.IsChange() && t != record.TypeBegin) && c.past(raw.Serial()+1) {
-		return c.enough()
+		return c.stopAtUntil()
 	}
 	return nil
 }
 
-func (c *cutter) enough() error {
-	until, _ := c.until.Serial()
-	if err := c.end(until, time.Time{}); err != nil {
+func (c *cutter) stopAtUntil() error {
+	if err := c.end(c.until.Serial, time.Time{}); err != nil {
 		return err
 	}
-	return errEnough
+	return errReachedUntil
 }
 
 func (c *cutter) Flush() error {
@@ -164,7 +153,7 @@ func (c *cutter) Flush() error {
 
 func (c *cutter) Break() error {
 	// What comes before an end that was never reached is still in the window.
-	if c.sink == nil && c.held.Size() > 0 && (c.since == nil || isFound(c.since)) {
+	if c.sink == nil && c.held.Size() > 0 && (c.since == nil || c.since.Found) {
 		if err := c.start(); err != nil {
 			return err
 		}
@@ -181,7 +170,7 @@ func (c *cutter) End(serial uint64, at time.Time) error {
 		if f == nil {
 			continue
 		}
-		if _, err := f.Finish(end); err != nil {
+		if err := f.Finish(end); err != nil {
 			_ = c.Flush() // err is the one to report
 			return err
 		}
@@ -193,8 +182,7 @@ func (c *cutter) End(serial uint64, at time.Time) error {
 		}
 	}
 	if c.cut && c.past(serial) {
-		serial, _ = c.until.Serial()
-		at = time.Time{}
+		serial, at = c.until.Serial, time.Time{}
 	}
 	return c.end(serial, at)
 }

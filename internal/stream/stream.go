@@ -11,8 +11,8 @@ import (
 	"afterlook/internal/stream/render"
 )
 
-// errEnough is returned by a stage that has ended its output while its input, which follows, would go on.
-var errEnough = errors.New("the stream has reached --until")
+// errReachedUntil is returned by a stage that has ended its output while its input, which follows, would go on.
+var errReachedUntil = errors.New("the stream has reached --until")
 
 // HeaderOf returns a stream's header. It makes one up for a hand-written
 // stream, so that what is passed on has an end to prove it whole.
@@ -54,7 +54,7 @@ func Copy(sink render.Sink, r *record.Reader) (end point.At, err error) {
 // what it has, without an end, and returns err.
 func Finish(sink render.Sink, end point.At, err error) error {
 	switch {
-	case errors.Is(err, errEnough):
+	case errors.Is(err, errReachedUntil):
 		return nil
 	case err != nil:
 		_ = sink.Break() // err is the cause, and the one to report
@@ -63,5 +63,5 @@ func Finish(sink render.Sink, end point.At, err error) error {
 	return sink.End(end.Serial, end.Time)
 }
 
-// inside reports whether records of a type follow a begin, and share its fate.
-func inside(t record.Type) bool { return t.IsChange() || t == record.TypeCommit }
+// FollowsBegin reports whether records of a type follow a begin, and share its fate.
+func FollowsBegin(t record.Type) bool { return t.IsChange() || t == record.TypeCommit }

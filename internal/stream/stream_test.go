@@ -14,24 +14,24 @@ import (
 	"afterlook/internal/stream/render"
 )
 
-// witness is a sink that checks framing, and notes the serial of each transaction.
-type witness struct {
+// recorder is a sink that checks framing, and notes the serial of each transaction.
+type recorder struct {
 	header  record.Header
 	serials []uint64
 	rows    int
 	ended   bool
 }
 
-func (w *witness) open(h *record.Header) (render.Sink, error) { w.header = *h; return w, nil }
-func (w *witness) Flush() error                               { return nil }
-func (w *witness) Break() error                               { return nil }
-func (w *witness) End(uint64, time.Time) error                { w.ended = true; return nil }
+func (w *recorder) open(h *record.Header) (render.Sink, error) { w.header = *h; return w, nil }
+func (w *recorder) Flush() error                               { return nil }
+func (w *recorder) Break() error                               { return nil }
+func (w *recorder) End(uint64, time.Time) error                { w.ended = true; return nil }
 
-func (w *witness) WriteRaw(raw record.Raw) error {
+func (w *recorder) WriteRaw(raw record.Raw) error {
 	switch t := raw.Type(); {
 	case t == record.TypeBegin:
 		w.serials = append(w.serials, raw.Serial())
-	case inside(t) && (len(w.serials) == 0 || raw.Serial() != w.serials[len(w.serials)-1]):
+	case FollowsBegin(t) && (len(w.serials) == 0 || raw.Serial() != w.serials[len(w.serials)-1]):
 		return errors.New("a record is outside its transaction")
 	case t == record.TypeRow:
 		w.rows++
@@ -84,7 +84,7 @@ func TestEverySpellingOfAWindowCutsAlike(t *testing.T) {
 		for i := range len(spellings) * len(spellings) {
 			for _, span := range [][2]uint64{{1, 2}, {1, 5}, {2, 4}, {4, 5}} {
 				w := Window{say: say.Discard(), Since: parse(t, spellings[i%4], span[0]), Until: parse(t, spellings[i/4], span[1])}
-				var got witness
+				var got recorder
 				err := play(t, history(header, ""), w.Cut(got.open))
 				want := slices.Clone([]uint64{1, 2, 3, 4, 5}[span[0]:span[1]])
 				if got.header.Reverse {
@@ -101,7 +101,7 @@ func TestEverySpellingOfAWindowCutsAlike(t *testing.T) {
 
 func TestNewestMarkOfANameWins(t *testing.T) {
 	input := strings.Replace(history("", ""), "m4", "m2", 1)
-	var before, after witness
+	var before, after recorder
 	err := errors.Join(play(t, input, (&Window{say: say.Discard(), Until: parse(t, "m%d", 2)}).Cut(before.open)), play(t, input, (&Window{say: say.Discard(), Since: parse(t, "m%d", 2)}).Cut(after.open)))
 	if got := fmt.Sprint(before.serials, after.serials); err != nil || got != "[1 2 3 4] [5]" {
 		t.Errorf("%s, %v", got, err)
@@ -121,7 +121,7 @@ func TestRearrange(t *testing.T) {
 		{`,"reverse":true`, "", 2, true, "[5 4] after 3"},
 		{"", strings.Repeat("x", 400_000), 4, true, "[5 4 3 2] after 1"}, // more than a spool keeps in memory
 	} {
-		var w witness
+		var w recorder
 		err := play(t, history(c.header, c.value), Rearrange(w.open, c.last, c.reverse))
 		if got := fmt.Sprint(w.serials, " after ", w.header.Since); err != nil || got != c.want || w.rows != rowsEach*len(w.serials) || w.header.Reverse != c.reverse {
 			t.Errorf("%s, with %d rows, %v; want %s", got, w.rows, err, c.want)
@@ -132,8 +132,8 @@ func TestRearrange(t *testing.T) {
 func TestCutInputIsNeverEnded(t *testing.T) {
 	input := history("", "")
 	input = input[:strings.Index(input, `{"type":"commit","serial":4}`)]
-	var turned, cut witness
-	for w, open := range map[*witness]render.Opener{&turned: Rearrange(turned.open, 0, true), &cut: (&Window{say: say.Discard(), Until: parse(t, "m%d", 3)}).Cut(cut.open)} {
+	var turned, cut recorder
+	for w, open := range map[*recorder]render.Opener{&turned: Rearrange(turned.open, 0, true), &cut: (&Window{say: say.Discard(), Until: parse(t, "m%d", 3)}).Cut(cut.open)} {
 		if err := play(t, input, open); !errors.Is(err, record.ErrDamaged) || w.ended || len(w.serials) != 3 {
 			t.Errorf("%+v, %v", w, err)
 		}

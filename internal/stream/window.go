@@ -57,20 +57,14 @@ func (w *Window) Contains(serial uint64) bool { return w.holds(serial, true) }
 
 // holds is Contains for any record. Those between transactions belong to the state that they follow.
 func (w *Window) holds(serial uint64, transaction bool) bool {
-	if w.since != nil {
-		if since, found := w.since.Serial(); !found || serial < since || serial == since && transaction {
-			return false
-		}
+	if f := w.since; f != nil && (!f.Found || serial < f.Serial || serial == f.Serial && transaction) {
+		return false
 	}
 	return !w.past(serial)
 }
 
 func (w *Window) past(serial uint64) bool {
-	if w.until == nil {
-		return false
-	}
-	until, found := w.until.Serial()
-	return found && serial > until
+	return w.until != nil && w.until.Found && serial > w.until.Serial
 }
 
 // Cut is the stage that passes on only what is in the window. A header names

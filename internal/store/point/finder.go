@@ -11,10 +11,12 @@ import (
 
 // Finder finds a point among the records that it is shown, oldest or newest first.
 type Finder struct {
-	point  Point
-	serial uint64
-	found  bool
+	// Serial is where the point stands, once it is Found. Where the records
+	// come oldest first, only a later mark of the same name can move it.
+	Serial uint64
+	Found  bool
 
+	point   Point
 	rec     record.Record
 	areas   map[string]bool // those with a transaction after the time
 	marks   []string        // a few, for the message when there is no such mark
@@ -26,12 +28,8 @@ type Finder struct {
 // Find returns a Finder for the point.
 func (p Point) Find(report *say.Reporter) *Finder {
 	p.warn(report)
-	return &Finder{say: report, point: p, serial: p.Number, found: p.Kind == Serial}
+	return &Finder{say: report, point: p, Serial: p.Number, Found: p.Kind == Serial}
 }
-
-// Serial returns where the point stands, if the records so far tell. Where they
-// come oldest first, only a later mark of the same name can move it.
-func (f *Finder) Serial() (serial uint64, found bool) { return f.serial, f.found }
 
 // Observe takes in one record.
 func (f *Finder) Observe(raw record.Raw) error {
@@ -57,8 +55,8 @@ func (f *Finder) begin(rec *record.Record) error {
 	if !rec.Time.After(f.point.Time) {
 		return nil
 	}
-	if !f.found || rec.Serial <= f.serial {
-		f.serial, f.found = rec.Serial-1, true
+	if !f.Found || rec.Serial <= f.Serial {
+		f.Serial, f.Found = rec.Serial-1, true
 	}
 	if f.areas == nil {
 		f.areas = map[string]bool{}
@@ -91,23 +89,22 @@ func (f *Finder) event(rec *record.Record) {
 			matches = (rec.Op == record.Start) == (p.Kind == RunStart)
 		}
 	}
-	if matches && (!f.found || rec.Serial > f.serial) {
-		f.serial, f.found = rec.Serial, true
+	if matches && (!f.Found || rec.Serial > f.Serial) {
+		f.Serial, f.Found = rec.Serial, true
 	}
 }
 
-// Finish returns where the point stands in a stream that has ended.
-func (f *Finder) Finish(end At) (uint64, error) {
+// Finish settles where the point stands in a stream that has ended.
+func (f *Finder) Finish(end At) error {
 	switch {
-	case f.found && f.serial > end.Serial:
-		return 0, PastEnd(f.serial, "stream", end)
-	case f.found:
-		return f.serial, nil
-	case f.point.Kind == Time:
-		f.serial, f.found = end.Serial, true
-		return f.serial, nil
+	case f.Found && f.Serial > end.Serial:
+		return PastEnd(f.Serial, "stream", end)
+	case !f.Found && f.point.Kind == Time:
+		f.Serial, f.Found = end.Serial, true
+	case !f.Found:
+		return f.missing("stream")
 	}
-	return 0, f.missing("stream")
+	return nil
 }
 
 // missing says that a mark or run is not in the trail or the stream, and what is.

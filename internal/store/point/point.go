@@ -41,7 +41,7 @@ type Point struct {
 	Number uint64    // the serial, or the run
 	Time   time.Time // the state is that after every transaction up to and including this instant
 
-	doubt string // what the user should hear about how it was understood
+	warning string // what the user should hear about how it was understood
 }
 
 // At is where a point stands in a trail.
@@ -95,7 +95,7 @@ func Parse(text string, side Side, now time.Time) (Point, error) {
 		return p, fault.Usagef("%q is not a run; write run:7 for the end of run 7, or run:7:start", p.Text)
 	}
 	var err error
-	switch p.Time, p.doubt, err = parseTime(plain, side, now); {
+	switch p.Time, p.warning, err = parseTime(plain, side, now); {
 	case errors.Is(err, errNotTime):
 		p.Kind = Mark
 	case err != nil:
@@ -125,7 +125,7 @@ func CheckMark(name string) error {
 }
 
 func (p Point) warn(report *say.Reporter) {
-	if p.doubt != "" {
-		report.WarnOnce("%s %s", p.Text, p.doubt)
+	if p.warning != "" {
+		report.WarnOnce("%s %s", p.Text, p.warning)
 	}
 }

@@ -95,13 +95,13 @@ func (p Point) findEvent(report *say.Reporter, t *trail.Trail, start trail.Heade
 	f := Finder{say: report, point: p}
 	err := t.Events(func(rec *record.Record) error {
 		f.event(rec)
-		if f.found {
+		if f.Found {
 			return trail.Stop
 		}
 		return nil
 	})
-	if err != nil || f.found {
-		return f.serial, err
+	if err != nil || f.Found {
+		return f.Serial, err
 	}
 	err = f.missing("trail")
 	if start.Block > 1 && !f.started {
@@ -123,7 +123,7 @@ func (p Point) findTime(report *say.Reporter, c *control.Control, t *trail.Trail
 	}
 	f, searched := Finder{say: report, point: p}, 0
 	err := t.Seek(func(h *trail.Header) bool { return h.Time.After(p.Time) }).Each(func(cursor *trail.Cursor, h *trail.Header) error {
-		if f.found && (searched > mergedSearch || len(f.areas) >= len(c.Areas)+len(c.Removed)) {
+		if f.Found && (searched > mergedSearch || len(f.areas) >= len(c.Areas)+len(c.Removed)) {
 			return trail.Stop
 		}
 		searched += h.Records
@@ -133,8 +133,8 @@ func (p Point) findTime(report *say.Reporter, c *control.Control, t *trail.Trail
 		}
 		return record.Each(records, f.Observe)
 	})
-	if f.found { // damage further on does not move the point
-		return f.serial, nil
+	if f.Found { // damage further on does not move the point
+		return f.Serial, nil
 	}
 	return t.Head.Serial, err
 }

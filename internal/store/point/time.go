@@ -25,8 +25,8 @@ var (
 	looksLikeTime = regexp.MustCompile(`^\d\d?:\d|^\d{4}-\d\d?-\d\d?[ t]\d[\d:.]*$| ago$`)
 )
 
-// parseTime returns the instant that text names, and any doubt about it.
-func parseTime(text string, side Side, now time.Time) (t time.Time, doubt string, err error) {
+// parseTime returns the instant that text names, and any warning about how it was read.
+func parseTime(text string, side Side, now time.Time) (t time.Time, warning string, err error) {
 	lower := strings.ReplaceAll(strings.ToLower(text), "−", "-")
 	if lower == "now" {
 		return now, "", nil
@@ -35,12 +35,12 @@ func parseTime(text string, side Side, now time.Time) (t time.Time, doubt string
 		return time.Unix(int64(number(m[1])), int64(nanoseconds(m[2]))), "", nil
 	}
 	if t, err = parseRelative(lower, now); errors.Is(err, errNotTime) {
-		t, doubt, err = parseCalendar(lower, side, now)
+		t, warning, err = parseCalendar(lower, side, now)
 	}
 	if errors.Is(err, errNotTime) && looksLikeTime.MatchString(lower) {
 		err = fmt.Errorf("that is not a time that can be read\n%s", Help)
 	}
-	return t, doubt, err
+	return t, warning, err
 }
 
 func parseCalendar(text string, side Side, now time.Time) (time.Time, string, error) {

@@ -54,10 +54,7 @@ func Trail(report *say.Reporter, src store.Source, r Request) error {
 	if err != nil {
 		return err
 	}
-	until := t.Head.Serial
-	if header.Until != nil {
-		until = *header.Until
-	}
+	until := lastSerial(t, header)
 	if r.Salvage {
 		return r.salvageTrail(t, header, until)
 	}
@@ -81,6 +78,8 @@ func Trail(report *say.Reporter, src store.Source, r Request) error {
 	}
 	return err
 }
+
+func lastSerial(t *trail.Trail, h *record.Header) uint64 { return *cmp.Or(h.Until, &t.Head.Serial) }
 
 // keepHistory stops prune from removing segments of a local trail. The lock may be nil.
 func keepHistory(src store.Source) (*disk.Lock, error) {
@@ -119,10 +118,7 @@ func (r Request) plan(src store.Source) (*trail.Trail, *record.Header, error) {
 		return nil, nil, advise(err)
 	}
 	h.Database = t.Database.String()
-	until := t.Head.Serial
-	if h.Until != nil {
-		until = *h.Until
-	}
+	until := lastSerial(t, h)
 	start, startErr := t.Start()
 	switch {
 	case r.For != "":

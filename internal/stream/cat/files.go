@@ -112,9 +112,9 @@ func copyAll(report *say.Reporter, sink render.Sink, inputs []*input, header *re
 			}
 			report.Warn("lost: serials %v", record.Span{First: end.Serial + 1, Last: since})
 		}
-		var salvaged *whole
+		var salvaged *wholeOnly
 		if salvaging && in.trail == nil {
-			salvaged = &whole{Sink: out, serial: since}
+			salvaged = &wholeOnly{Sink: out, serial: since}
 			out = salvaged
 		}
 		at, err := in.copy(out)

@@ -57,7 +57,7 @@ func (f *follower) follow(ctx context.Context, t *trail.Trail, lock *disk.Lock) 
 			return err
 		}
 		stopped := ctx.Err() != nil // before the look, so that all that was logged before the signal is emitted
-		if err := f.look(); stopped || err != nil {
+		if err := f.poll(); stopped || err != nil {
 			return err
 		}
 	}
@@ -100,7 +100,7 @@ func (f *follower) wait() error {
 	return nil
 }
 
-func (f *follower) look() error {
+func (f *follower) poll() error {
 	if db, local := f.src.(*store.DB); local { // cheaper than listing the segments
 		if c, err := db.Control(); err != nil || c.Head.Hash == f.head.Hash {
 			return err
@@ -147,13 +147,8 @@ func (f *follower) block(h *trail.Header) error {
 	if err != nil {
 		return err
 	}
-	if h.PrevSerial >= f.since {
-		return render.WriteAll(f.sink, records)
+	if h.PrevSerial < f.since { // the copy is ahead of an archive
+		return render.WriteAll(&skipper{Sink: f.sink, upTo: f.since}, records)
 	}
-	return record.Each(records, func(raw record.Raw) error { // the copy is ahead of an archive
-		if raw.Serial() <= f.since {
-			return nil
-		}
-		return f.sink.WriteRaw(raw)
-	})
+	return render.WriteAll(f.sink, records)
 }

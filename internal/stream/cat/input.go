@@ -183,7 +183,7 @@ func copySegments(report *say.Reporter, sink render.Sink, t *trail.Trail, since 
 		}
 		report.WarnOnce("serial %d is left out: it begins in an earlier segment", since)
 		return record.Each(records, func(raw record.Raw) error {
-			if t := raw.Type(); raw.Serial() <= since && (t.IsChange() || t == record.TypeCommit) {
+			if raw.Serial() <= since && stream.FollowsBegin(raw.Type()) {
 				return nil
 			}
 			return sink.WriteRaw(raw)

@@ -15,8 +15,8 @@ import (
 	"afterlook/internal/stream/render"
 )
 
-// whole is a stage that passes on a transaction only once it has all of it.
-type whole struct {
+// wholeOnly is a stage that passes on a transaction only once it has all of it.
+type wholeOnly struct {
 	render.Sink
 	held   scratch.Spool
 	serial uint64 // of the last one passed on
@@ -24,11 +24,11 @@ type whole struct {
 	passing func(serial uint64)
 }
 
-func (w *whole) WriteRaw(raw record.Raw) error {
+func (w *wholeOnly) WriteRaw(raw record.Raw) error {
 	t := raw.Type()
 	if t == record.TypeBegin {
 		w.held.Reset()
-	} else if w.held.Size() == 0 && (t.IsChange() || t == record.TypeCommit) {
+	} else if w.held.Size() == 0 && stream.FollowsBegin(t) {
 		return nil // its beginning was lost
 	} else if w.held.Size() == 0 {
 		return w.Sink.WriteRaw(raw)
@@ -46,11 +46,11 @@ func (w *whole) WriteRaw(raw record.Raw) error {
 
 // salvager reads whatever blocks still prove themselves, and emits the transactions that are whole.
 type salvager struct {
-	whole
+	wholeOnly
 	trail        *trail.Trail
 	since, until uint64
 	last         trail.Header
-	hurt         bool // there was damage since the last good block
+	afterDamage  bool // there was damage since the last good block
 	damaged      bool // there was damage that may have cost something that was asked for
 	lost         uint64
 	say          *say.Reporter
@@ -74,8 +74,8 @@ const noLimit = 1<<63 - 1
 
 // salvage emits what is left of the transactions after since, up to until, and returns the last serial that it saw.
 func salvage(report *say.Reporter, sink render.Sink, t *trail.Trail, since, until uint64) (uint64, error) {
-	s := &salvager{say: report, whole: whole{Sink: sink, serial: since}, trail: t, since: since, until: until}
-	s.passing = func(serial uint64) { s.reach(serial - 1) }
+	s := &salvager{say: report, wholeOnly: wholeOnly{Sink: sink, serial: since}, trail: t, since: since, until: until}
+	s.passing = func(serial uint64) { s.reportLost(serial - 1) }
 	for _, segment := range t.Segments {
 		if err := s.segment(segment); errors.Is(err, trail.Stop) {
 			break
@@ -86,19 +86,19 @@ func salvage(report *say.Reporter, sink render.Sink, t *trail.Trail, since, unti
 	if until == noLimit {
 		until = s.last.Serial
 	}
-	s.reach(until)
+	s.reportLost(until)
 	switch {
 	case s.lost > 0:
 		return until, fault.Damagedf("%s lost, and the stream has no end; ctlfile heal mends a trail from an archive, and --since or --until selects a part that is whole",
 			say.Count(s.lost, "transaction"))
-	case s.damaged || s.hurt:
+	case s.damaged || s.afterDamage:
 		return until, fault.Damagedf("every transaction that is known of was read, but the damage may have taken marks, notes or the very end; run ctlfile verify")
 	}
 	return until, nil
 }
 
-// reach reports the transactions up to serial that were not emitted.
-func (s *salvager) reach(serial uint64) {
+// reportLost reports the transactions up to serial that were not emitted.
+func (s *salvager) reportLost(serial uint64) {
 	if serial <= s.serial {
 		return
 	}
@@ -110,23 +110,23 @@ func (s *salvager) reach(serial uint64) {
 	s.lost += serial - s.serial
 }
 
-func (s *salvager) note(err error) {
+func (s *salvager) reportDamage(err error) {
 	s.say.Warn("%v", err)
-	s.hurt = true
+	s.afterDamage = true
 	s.held.Reset()
 }
 
 func (s *salvager) segment(segment trail.Segment) error {
 	file, err := segment.Open()
 	if err != nil {
-		s.note(err)
+		s.reportDamage(err)
 		return nil
 	}
 	defer file.Close()
 	for scanner := trail.NewScanner(segment.Name, file); ; {
 		records, err := s.block(scanner, segment.Name)
 		if _, damage := errors.AsType[*trail.Damage](err); damage {
-			s.note(err)
+			s.reportDamage(err)
 			err = scanner.Resync()
 		}
 		switch {
@@ -135,7 +135,7 @@ func (s *salvager) segment(segment trail.Segment) error {
 		case errors.Is(err, trail.Stop) || errors.Is(err, record.ErrUnsupported):
 			return err
 		case err != nil: // a bad sector, or ciphertext that does not open
-			s.note(err)
+			s.reportDamage(err)
 			return nil
 		}
 		if err := record.Each(records, s.emit); err != nil {
@@ -160,11 +160,11 @@ func (s *salvager) block(scanner *trail.Scanner, name string) ([]byte, error) {
 	if err != nil || h.Block <= s.last.Block { // an archive's segments may overlap
 		return nil, err
 	}
-	if s.last.Block != 0 && h.PrevHash != s.last.Hash && !s.hurt {
-		s.note(fmt.Errorf("%s: block %d does not follow from block %d: the hash chain is broken", name, h.Block, s.last.Block))
+	if s.last.Block != 0 && h.PrevHash != s.last.Hash && !s.afterDamage {
+		s.reportDamage(fmt.Errorf("%s: block %d does not follow from block %d: the hash chain is broken", name, h.Block, s.last.Block))
 	}
-	s.damaged = s.damaged || s.hurt && h.PrevSerial >= s.since
-	s.last, s.hurt = *h, false
+	s.damaged = s.damaged || s.afterDamage && h.PrevSerial >= s.since
+	s.last, s.afterDamage = *h, false
 	if h.Flags&trail.HasState != 0 || h.Serial < s.since {
 		return nil, nil
 	}

@@ -45,24 +45,23 @@ func (d *dependents) WriteRaw(raw record.Raw) error {
 		d.hit = d.hit || hit
 		return err
 	}
-	d.forced = d.hit
+	d.dependent = d.hit
 	if d.hit {
 		d.added++
 	}
 	err := d.release()
 	d.held.Reset()
-	d.forced, d.hit = false, false
+	d.dependent, d.hit = false, false
 	return err
 }
 
 func (d *dependents) release() error {
-	pass := func(raw record.Raw) error {
-		if !d.pages && d.forced && raw.Type() == record.TypePage {
+	return d.held.Records(func(raw record.Raw) error {
+		if !d.pages && d.dependent && raw.Type() == record.TypePage {
 			return nil
 		}
 		return d.selector.WriteRaw(raw)
-	}
-	return d.held.Records(pass)
+	})
 }
 
 func (d *dependents) End(serial uint64, at time.Time) error {

@@ -48,7 +48,8 @@ func spells(text string, v record.Value) bool {
 	case record.Null:
 		return strings.EqualFold(text, "null")
 	case record.Integer:
-		return text != "" && text[0] <= '9' && parsesAs(text, v.Int)
+		n, err := strconv.ParseInt(text, 10, 64)
+		return err == nil && n == v.Int
 	case record.Real:
 		f, err := strconv.ParseFloat(text, 64)
 		return err == nil && f == v.Real
@@ -59,9 +60,4 @@ func spells(text string, v record.Value) bool {
 	last := len(text) - 1
 	quoted := last > 0 && text[0] == text[last] && (text[0] == '"' || text[0] == '\'')
 	return text == string(v.Bytes) || quoted && text[1:last] == string(v.Bytes)
-}
-
-func parsesAs(text string, n int64) bool {
-	typed, err := strconv.ParseInt(text, 10, 64)
-	return err == nil && typed == n
 }

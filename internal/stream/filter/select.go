@@ -8,11 +8,11 @@ import (
 	"afterlook/internal/stream/render"
 )
 
-// verdict is what happens to the records of a transaction.
-type verdict uint8
+// decision is what happens to the records of a transaction.
+type decision uint8
 
 const (
-	dropAll verdict = iota
+	dropAll decision = iota
 	keepAll
 	testEach
 )
@@ -21,18 +21,18 @@ const (
 type selector struct {
 	*Selection
 	render.Sink
-	forced bool // the next transaction is a dependent, to be kept whole
+	dependent bool // the next transaction is a dependent, to be kept whole
 
-	inside  bool
-	verdict verdict
-	begin   record.Raw // held until a change is kept
-	frame   record.Record
-	decoded bool // frame holds begin
-	framed  bool // begin has been passed on
-	rec     record.Record
-	runKept map[uint64]bool // for each open run, whether its start matched
+	inside   bool
+	decision decision
+	begin    record.Raw // held until a change is kept
+	label    record.Record
+	decoded  bool // label holds begin
+	begun    bool // begin has been passed on
+	rec      record.Record
+	runKept  map[uint64]bool // for each open run, whether its start matched
 
-	census
+	streamStats
 }
 
 func (s *selector) WriteRaw(raw record.Raw) error {
@@ -41,7 +41,7 @@ func (s *selector) WriteRaw(raw record.Raw) error {
 		return s.open(raw)
 	case t == record.TypeCommit:
 		s.inside = false
-		if !s.framed {
+		if !s.begun {
 			return nil
 		}
 		return s.Sink.WriteRaw(raw)
@@ -56,7 +56,7 @@ func (s *selector) WriteRaw(raw record.Raw) error {
 }
 
 func (s *selector) open(raw record.Raw) error {
-	s.inside, s.framed, s.decoded = true, false, false
+	s.inside, s.begun, s.decoded = true, false, false
 	area, matches := raw.Text("area"), s.labelMatches(raw, raw.Serial())
 	s.count(raw.Serial())
 	// A hand-written transaction names its areas only in its changes.
@@ -65,19 +65,19 @@ func (s *selector) open(raw record.Raw) error {
 		matches = false
 	}
 	switch {
-	case s.forced:
-		s.verdict = keepAll
+	case s.dependent:
+		s.decision = keepAll
 	case matches && partial:
-		s.verdict = testEach
+		s.decision = testEach
 	case matches != s.invert:
-		s.verdict = keepAll
+		s.decision = keepAll
 	default:
-		s.verdict = dropAll
+		s.decision = dropAll
 		return nil
 	}
 	s.begin = append(s.begin[:0], raw...)
 	frames := slices.Contains(s.types, record.TypeBegin) || slices.Contains(s.types, record.TypeCommit)
-	if s.verdict == keepAll || frames && !s.invert && !s.byRow() && len(s.pages) == 0 {
+	if s.decision == keepAll || frames && !s.invert && !s.byRow() && len(s.pages) == 0 {
 		return s.enter()
 	}
 	return nil
@@ -85,10 +85,8 @@ func (s *selector) open(raw record.Raw) error {
 
 // labelMatches tests a begin, or a record between transactions, against the flags about who and when.
 func (s *selector) labelMatches(raw record.Raw, serial uint64) bool {
-	user, program := s.users.allow(raw.Text("user")), true
-	if s.programs.any() {
-		program = s.programs.allow(raw.Text("program"))
-	}
+	user := s.users.allow(raw.Text("user"))
+	program := !s.programs.any() || s.programs.allow(raw.Text("program"))
 	run := uint64(0)
 	if len(s.runs) > 0 {
 		run = raw.Number("run")
@@ -99,23 +97,23 @@ func (s *selector) labelMatches(raw record.Raw, serial uint64) bool {
 }
 
 func (s *selector) enter() error {
-	s.framed = true
+	s.begun = true
 	s.kept++
 	return s.Sink.WriteRaw(s.begin)
 }
 
 func (s *selector) change(t record.Type, raw record.Raw) error {
 	if t == record.TypeRow || t == record.TypeSchema {
-		if err := s.survey(t, raw); err != nil {
+		if err := s.noteNames(t, raw); err != nil {
 			return err
 		}
 	}
-	if s.verdict == dropAll {
+	if s.decision == dropAll {
 		return nil
 	}
-	if s.verdict == testEach {
+	if s.decision == testEach {
 		keep, err := s.keepsChange(t, raw)
-		if err == nil && keep && !s.framed {
+		if err == nil && keep && !s.begun {
 			err = s.enter()
 		}
 		if err != nil || !keep {
@@ -125,8 +123,8 @@ func (s *selector) change(t record.Type, raw record.Raw) error {
 	return s.Sink.WriteRaw(raw)
 }
 
-// survey notes the tables and columns of records, kept or not, for as long as a message may need them.
-func (s *selector) survey(t record.Type, raw record.Raw) error {
+// noteNames notes the tables and columns of records, kept or not, for as long as a message may need them.
+func (s *selector) noteNames(t record.Type, raw record.Raw) error {
 	if s.kept == 0 || s.tables.pending() {
 		s.tables.allow(raw.Text("table"))
 	}
@@ -205,13 +203,13 @@ func (s *selector) changeMatches(t record.Type, raw record.Raw) (bool, error) {
 		return true, nil
 	}
 	if !s.decoded {
-		if err := s.begin.Decode(&s.frame); err != nil {
+		if err := s.begin.Decode(&s.label); err != nil {
 			return false, err
 		}
 		s.decoded = true
 	}
 	for _, c := range s.where {
-		if holds, err := c.holds(&s.frame, rec); holds || err != nil {
+		if holds, err := c.holds(&s.label, rec); holds || err != nil {
 			return holds, err
 		}
 	}

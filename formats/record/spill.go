@@ -5,18 +5,18 @@ import (
 	"os"
 )
 
-// asideSize is how much of a record is held in memory before its end has been seen.
-const asideSize = 8 << 20
+// spillSize is how much of a record is held in memory before its end has been seen.
+const spillSize = 8 << 20
 
-// aside keeps the start of a long record in a scratch file, so that one which
+// spill keeps the start of a long record in a scratch file, so that one which
 // turns out to pass MaxSize is refused without having filled the memory.
-type aside struct {
+type spill struct {
 	file *os.File
 	size int
 }
 
 // open reports whether there is a scratch file. Without one, memory will do.
-func (a *aside) open() bool {
+func (a *spill) open() bool {
 	if a.file == nil {
 		if a.file, _ = os.CreateTemp("", "afterlook-record-"); a.file != nil {
 			_ = os.Remove(a.file.Name()) // it lives on until it is closed
@@ -25,7 +25,7 @@ func (a *aside) open() bool {
 	return a.file != nil
 }
 
-func (a *aside) add(b []byte) error {
+func (a *spill) add(b []byte) error {
 	a.size += len(b)
 	if _, err := a.file.Write(b); err != nil {
 		return fmt.Errorf("setting a long record aside: %w; make room, or set TMPDIR", err)
@@ -34,7 +34,7 @@ func (a *aside) add(b []byte) error {
 }
 
 // join returns the whole record, given its end.
-func (a *aside) join(end []byte) ([]byte, error) {
+func (a *spill) join(end []byte) ([]byte, error) {
 	if a.size == 0 {
 		return end, nil
 	}
@@ -43,9 +43,9 @@ func (a *aside) join(end []byte) ([]byte, error) {
 	return append(whole, end...), err
 }
 
-func (a *aside) close() {
+func (a *spill) close() {
 	if a.file != nil {
 		_ = a.file.Close() // it holds nothing that lasts
-		*a = aside{}
+		*a = spill{}
 	}
 }

@@ -9,15 +9,15 @@ import (
 	"afterlook/internal/stream/render"
 )
 
-// census is what the stream held.
-type census struct {
+// streamStats is what the stream held.
+type streamStats struct {
 	transactions, rows, kept int64
 	held                     record.Span
 	lastRun                  uint64
 	someKey                  string
 }
 
-func (c *census) count(serial uint64) {
+func (c *streamStats) count(serial uint64) {
 	c.transactions++
 	if c.held.First == 0 || serial < c.held.First {
 		c.held.First = serial
@@ -25,7 +25,7 @@ func (c *census) count(serial uint64) {
 	c.held.Last = max(c.held.Last, serial)
 }
 
-func (c *census) noteKey(key record.Row) {
+func (c *streamStats) noteKey(key record.Row) {
 	if c.someKey == "" {
 		c.someKey = render.Row(key)
 	}
