@@ -222,13 +222,13 @@ func (r *replica) takeSchema(rec *record.Record) error {
 		return nil
 	}
 	r.rows[rec.Name] = map[string]cells{}
-	renamed, added := map[string]string{}, rec.NewColumns
-	for _, name := range rec.OldColumns {
-		if len(added) > 0 && (added[0] == name || !slices.Contains(rec.NewColumns, name) && !slices.Contains(rec.OldColumns, added[0])) {
-			renamed[name], added = added[0], added[1:]
+	renamed, columns := map[string]string{}, sqltext.ColumnsOf(rec)
+	for i, at := range columns.Origins {
+		if at >= 0 {
+			renamed[rec.OldColumns[at]] = rec.NewColumns[i]
 		}
 	}
-	r.widened[rec.Name] = rec.Op == record.Alter && len(added) > 0
+	r.widened[rec.Name] = rec.Op == record.Alter && len(columns.Added) > 0
 	for key, row := range rows {
 		r.rows[rec.Name][key] = cells{}
 		for name, value := range row {

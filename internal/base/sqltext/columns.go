@@ -1,7 +1,9 @@
 package sqltext
 
 import (
+	"regexp"
 	"slices"
+	"strings"
 
 	"afterlook/formats/record"
 )
@@ -15,7 +17,19 @@ type Columns struct {
 
 // ColumnsOf returns what an alter record did to its table's columns.
 // It is the one reading of such a record: whoever writes one must make sure that this gives what happened.
-func ColumnsOf(rec *record.Record) Columns { return ByPlace(rec.OldColumns, rec.NewColumns) }
+func ColumnsOf(rec *record.Record) Columns {
+	if !rec.Rebuilt {
+		return ByPlace(rec.OldColumns, rec.NewColumns)
+	}
+	origins := make([]int, len(rec.NewColumns))
+	for i, name := range rec.NewColumns {
+		if at := slices.Index(rec.RenamedTo, name); at >= 0 && at < len(rec.RenamedFrom) {
+			name = rec.RenamedFrom[at]
+		}
+		origins[i] = slices.Index(rec.OldColumns, name)
+	}
+	return Paired(rec.OldColumns, rec.NewColumns, origins)
+}
 
 // ByPlace pairs columns as ALTER TABLE keeps them: a name that gave way to a new one in the same place is a rename.
 func ByPlace(old, next []string) Columns {
@@ -54,4 +68,36 @@ func Paired(old, next []string, origins []int) Columns {
 		}
 	}
 	return c
+}
+
+// constant matches a literal or a bare word, in any number of brackets.
+var constant = regexp.MustCompile(`^(?:[(\s]+(` + literalText + `)\s*\)|(` + literalText + `))`)
+
+const literalText = `[xX]?'(?:[^']|'')*'|"(?:[^"]|"")*"|[-+]?\s*[\d.]+[eE][-+]\d+|[-+]?\s*[\w.\x{80}-\x{10ffff}]+`
+
+// Default returns the text of a column definition's default, or "" if it has none that is a constant.
+// That is the value which an alter record gives to the column that it adds; with none, it gives NULL.
+func Default(definition string) string {
+	list := Tokens(definition)
+	for i := 1; i < len(list); i++ {
+		if !list[i].Is("default") || list[i-1].Is("set") { // ON DELETE SET DEFAULT
+			continue
+		}
+		match := constant.FindStringSubmatch(strings.TrimSpace(definition[list[i].end:]))
+		if match != nil && !strings.HasPrefix(Fold(match[1]+match[2]), "current_") {
+			return match[1] + match[2]
+		}
+	}
+	return ""
+}
+
+// Generated reports whether a column's definition makes SQLite compute it.
+func Generated(definition string) bool {
+	list := Tokens(definition)
+	for i := 1; i < len(list); i++ {
+		if list[i-1].Is("as") && list[i].Is("(") {
+			return true
+		}
+	}
+	return false
 }

@@ -3,11 +3,14 @@ package rowdiff
 import (
 	"slices"
 
+	"afterlook/formats/record"
 	"afterlook/internal/base/sqltext"
 )
 
 // alteration is how a table's columns carry over a change to its definition.
 type alteration struct {
+	origins   []int   // for each new column, its place among the old, or -1
+	rebuilt   bool    // ALTER TABLE could not have done it
 	earlier   *layout // reads the old records as the new columns
 	dropped   []int   // the old layout's columns whose values go away
 	rewritten bool    // a stored column is gone, so equal records no longer mean equal rows
@@ -15,14 +18,7 @@ type alteration struct {
 
 // alteration returns how ALTER TABLE could turn old into t, or nil if it could not.
 func (m *matcher) alteration(old, t *table) (*alteration, error) {
-	from, err := m.layoutOf(old)
-	if err != nil {
-		return nil, err
-	}
-	to, err := m.layoutOf(t)
-	if err != nil {
-		return nil, err
-	}
+	from, to := old.layout, t.layout
 	was, is := sqltext.Split(old.SQL), sqltext.Split(t.SQL)
 	if t.module != nil {
 		if old.Name == t.Name || old.module.name != t.module.name || !slices.EqualFunc(was.Items, is.Items, sameWords) {
@@ -34,15 +30,18 @@ func (m *matcher) alteration(old, t *table) (*alteration, error) {
 		!slices.EqualFunc(was.Items[len(from.names):], is.Items[len(to.names):], m.sameText) {
 		return nil, nil
 	}
-	origins := sqltext.ByPlace(from.names, to.names).Origins
-	inPlace := old.Rowid == t.Rowid && old.Root == t.Root
+	columns := sqltext.ByPlace(from.names, to.names)
+	origins := columns.Origins
 	for i, at := range origins {
 		follows := i == 0 || 0 <= origins[i-1] && origins[i-1] < at
-		if at < 0 && (i == 0 || !addable(is.Items[i][1:], inPlace)) || at >= 0 && (!follows || !m.sameText(was.Items[at][1:], is.Items[i][1:])) {
+		if at < 0 && (i == 0 || !addable(is.Items[i][1:], inPlace(old, t))) || at >= 0 && (!follows || !m.sameText(was.Items[at][1:], is.Items[i][1:])) {
 			return nil, nil
 		}
 	}
-	return carryOver(from, to, origins), nil
+	if hold, err := m.renamesHold(old, t, columns); !hold {
+		return nil, err
+	}
+	return carryOver(old, t, origins, false), nil
 }
 
 func sameWords(was, is []sqltext.Token) bool {
@@ -62,28 +61,37 @@ func addable(definition []sqltext.Token, inPlace bool) bool {
 	return inPlace || !definition[at+1].Is("(", "current_time", "current_date", "current_timestamp")
 }
 
-// carryOver returns nil if the key, or the meaning of a kept column's stored values, is not what it was.
-func carryOver(from, to *layout, origins []int) *alteration {
-	a := &alteration{earlier: &layout{names: to.names, columns: slices.Clone(to.columns), key: to.key, withoutRowid: to.withoutRowid}}
-	sources := make([]int, len(to.columns))
-	for i := range to.columns {
-		c := &a.earlier.columns[i]
-		at := origins[slices.Index(to.names, c.name)]
-		if at < 0 {
-			c.field, sources[i] = fromDefault, -1
+// carryOver returns nil if the key is not what it was, or a kept column is stored in a way that the change cannot explain.
+func carryOver(old, t *table, origins []int, rebuilt bool) *alteration {
+	from, to := old.layout, t.layout
+	a := &alteration{origins: origins, rebuilt: rebuilt, rewritten: from.withoutRowid != to.withoutRowid,
+		earlier: &layout{names: to.names, columns: slices.Clone(to.columns), key: to.key, withoutRowid: from.withoutRowid}}
+	sources := slices.Repeat([]int{-1}, len(to.columns))
+	for is, was := range origins {
+		i := to.index(to.names[is])
+		if was >= 0 && (i < 0) != (from.index(from.names[was]) < 0) {
+			return nil // only one of the two is virtual
+		}
+		if i < 0 {
 			continue
 		}
-		if sources[i] = from.index(from.names[at]); sources[i] < 0 {
-			return nil
+		c := &a.earlier.columns[i]
+		source := column{field: fromDefault, fallback: c.fallback}
+		if was >= 0 {
+			sources[i] = from.index(from.names[was])
+			source = from.columns[sources[i]]
+			if source.generated != c.generated || source.real != c.real && !rebuilt {
+				return nil
+			}
+			a.rewritten = a.rewritten || source.field != c.field || source.real != c.real
+		} else if rebuilt && sqltext.Default(sqltext.Column(t.SQL, c.name)) == "" {
+			source.fallback = record.Value{}
 		}
-		source := from.columns[sources[i]]
-		if source.real != c.real {
-			return nil
-		}
-		a.rewritten = a.rewritten || source.field != c.field || !source.fallback.Equal(c.fallback)
-		c.field, c.fallback = source.field, source.fallback
+		// An added column may also stand where the old records have another.
+		a.rewritten = a.rewritten || !source.fallback.Equal(c.fallback) || was < 0 && c.field < len(from.columns)
+		c.field, c.real, c.fallback = source.field, source.real, source.fallback
 	}
-	if from.withoutRowid != to.withoutRowid || !slices.EqualFunc(from.key, to.key, func(was, is int) bool { return sources[is] == was }) {
+	if from.withoutRowid != to.withoutRowid && !rebuilt || !slices.EqualFunc(from.key, to.key, func(was, is int) bool { return sources[is] == was }) {
 		return nil
 	}
 	for i, c := range from.columns {

@@ -34,6 +34,7 @@ type table struct {
 	trees   [2]tree
 	module  *module           // of a virtual table
 	content sqlitefile.Object // of a full-text table
+	joined  bool              // a trigger or a full-text index refers to its rowids
 	layout  *layout           // nil until needed
 }
 
@@ -85,7 +86,26 @@ func readCatalog(s *side, earlier *catalog) (*catalog, error) {
 		}
 		t.index, c.byName[name], c.tables = len(c.tables), t, append(c.tables, t)
 	}
+	c.findJoins()
 	return c, nil
+}
+
+func (c *catalog) findJoins() {
+	join := func(name string) {
+		if t := c.byName[sqltext.Fold(name)]; t != nil {
+			t.joined = true
+		}
+	}
+	for _, o := range c.others {
+		if o.Type == "trigger" && sqltext.Has(sqltext.Tokens(o.SQL), "rowid", "_rowid_", "oid") {
+			join(o.Table)
+		}
+	}
+	for _, t := range c.tables {
+		if t.module != nil && t.module.options["content_rowid"] == "" {
+			join(t.module.options["content"])
+		}
+	}
 }
 
 func newTable(o sqlitefile.Object) *table {

@@ -33,10 +33,8 @@ func (d *Differ) label(p *pair) error {
 		}
 		return err
 	}
-	if err == nil && c.new.keyIsRowid() {
-		err = d.mergeByRowid(c.scope, c.alike, found)
-	} else if err == nil {
-		err = d.mergeByKey(&c, found)
+	if err == nil {
+		err = d.merge(&c, found)
 	}
 	switch _, unreadable := errors.AsType[trouble](err); {
 	case unreadable:
@@ -66,7 +64,7 @@ func labelOf(row record.Row) record.Label {
 	return l
 }
 
-// textOf spells a value of the context table, cut to a size that a begin record can always hold.
+// textOf spells a value, cut to a size that a begin record can always hold.
 func textOf(v record.Value) string {
 	const longest = 16 << 20
 	switch v.Class {

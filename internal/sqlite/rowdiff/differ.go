@@ -44,12 +44,13 @@ type Differ struct {
 	size          int64    // of the last After
 	probe         probe
 
-	change  Change
-	sink    Sink
-	pairs   []pair
-	byKey   sorter
-	inOrder sorter
-	out     output
+	change         Change
+	sink           Sink
+	pairs          []pair
+	virtualChanged bool // one of the pairs is a virtual table with changed pages
+	byKey          sorter
+	inOrder        sorter
+	out            output
 }
 
 // New returns a Differ that spills into scratchDir, or into the system's scratch directory if that is empty.
@@ -115,6 +116,7 @@ func (d *Differ) diff() error {
 			return err
 		}
 	}
+	d.virtualChanged = slices.ContainsFunc(d.pairs, func(p pair) bool { return p.table().module != nil && !p.scopes[0].empty() })
 	d.size = d.change.After.Size()
 	return d.report(old)
 }

@@ -38,7 +38,7 @@ var shapes = []string{
 var additions = []string{``, `DEFAULT 7`, `REAL DEFAULT 3`, `TEXT DEFAULT 1.50`, `INTEGER NOT NULL DEFAULT '12'`, `DEFAULT x'00ff'`,
 	`DEFAULT -9223372036854775808`, `DEFAULT true`, `DEFAULT word`, `TEXT DEFAULT 'it''s é'`, `AS (k+2)`}
 
-// history makes random changes. A column's name ends in its index in additions, if it came from there.
+// history makes random changes.
 type history struct {
 	*subject
 	*rand.Rand
@@ -121,9 +121,9 @@ func (h *history) writeBlob(table, column string, rowid int64) {
 func (h *history) changeSchema(table string) {
 	name, column := sqltext.Quote(table), pick(h, append(h.columns(table, "name NOT IN ('k', 'part')"), "none")...)
 	h.names++
-	switch addition := h.IntN(len(additions)); h.IntN(10) {
+	switch h.IntN(14) {
 	case 0, 1:
-		h.try("ALTER TABLE %s ADD COLUMN c%d_%d %s", name, h.names, addition, additions[addition])
+		h.try("ALTER TABLE %s ADD COLUMN c%d %s", name, h.names, pick(h, additions...))
 	case 2:
 		h.try("ALTER TABLE %s DROP COLUMN %s", name, sqltext.Quote(column))
 	case 3:
@@ -138,8 +138,10 @@ func (h *history) changeSchema(table string) {
 		h.try("DROP TABLE %s", name)
 	case 8:
 		h.try("CREATE INDEX %s ON %s(k)", h.name(), name)
+	case 9:
+		h.try("CREATE TRIGGER %s AFTER DELETE ON %s BEGIN SELECT %s; END", h.name(), name, pick(h, "1", "'rowid'", "1 AS oid"))
 	default:
-		h.try("CREATE TRIGGER %s AFTER DELETE ON %s BEGIN SELECT 1; END", h.name(), name)
+		h.rebuild(table)
 	}
 }
 
@@ -162,19 +164,18 @@ func (h *history) commit() {
 	h.exec("COMMIT")
 }
 
-// defaults returns what SQLite gives, in an older row, for a column named after each of additions.
-func defaults(t *testing.T) func(string) (record.Value, bool) {
-	s := newSubject(t, "")
-	s.exec("CREATE TABLE t(k); INSERT INTO t VALUES(1)")
-	for i, addition := range additions[:len(additions)-1] {
-		s.exec(fmt.Sprintf(`ALTER TABLE t ADD "%d" %s`, i, addition))
-	}
-	row := s.query("SELECT * FROM t")[0]
-	return func(column string) (record.Value, bool) {
-		if at := strings.LastIndex(column, "_"); at >= 0 && !strings.HasPrefix(column, "gen") {
-			return row.Get(column[at+1:])
+// defaults returns what SQLite gives an older row for a column that is added, and whether images have that column.
+func defaults(t *testing.T) func(definition string) (record.Value, bool) {
+	s, known := newSubject(t, ""), map[string]record.Value{}
+	return func(definition string) (record.Value, bool) {
+		if _, asked := known[definition]; !asked {
+			s.exec("DROP TABLE IF EXISTS t; CREATE TABLE t(first); INSERT INTO t VALUES(1)")
+			known[definition] = record.Value{}
+			if s.conn.Exec("ALTER TABLE t ADD "+definition) == nil {
+				known[definition] = s.query("SELECT * FROM t")[0][1].Value
+			}
 		}
-		return record.Value{}, !strings.HasSuffix(column, "gen_v")
+		return known[definition], !sqltext.Generated(definition) || strings.Contains(definition, "STORED")
 	}
 }
 

@@ -34,17 +34,13 @@ func (s *side) deref(ref uint64) (place, error) {
 // mergeByKey gives found the rows that differ, paired by a declared key that is not the rowid.
 // It sorts them by a hash of the key to pair them, then back into the table's order.
 func (d *Differ) mergeByKey(c *comparison, found func(before, after place) error) error {
-	merge := d.mergeByRowid
-	if c.new.withoutRowid {
-		merge = d.mergeUnordered
-	}
 	if len(c.scope.before) == 0 || len(c.scope.after) == 0 {
-		return merge(c.scope, c.alike, found)
+		return d.mergeCells(c, found)
 	}
 	d.byKey.Reset()
 	d.inOrder.Reset()
 	var seq uint64
-	err := merge(c.scope, c.alike, func(before, after place) error {
+	err := d.mergeCells(c, func(before, after place) error {
 		seq++
 		if err := d.addByKey(&d.before, c.old, before, seq); err != nil {
 			return err
@@ -66,13 +62,31 @@ func (d *Differ) mergeByKey(c *comparison, found func(before, after place) error
 		if err != nil {
 			return err
 		}
-		if c.alike && it[0] == updates {
+		if c.alike && it[0] == updates && !(c.joined && before.cell().Rowid != after.cell().Rowid) {
 			if same, err := d.samePayload(before.cell(), after.cell()); same || err != nil {
 				return err
 			}
 		}
 		return found(before, after)
 	})
+}
+
+// mergeCells gives found every cell that the two sides may not share.
+func (d *Differ) mergeCells(c *comparison, found func(before, after place) error) error {
+	if c.old.withoutRowid == c.new.withoutRowid {
+		return d.merger(c.new)(c.scope, c.alike, found)
+	}
+	if err := d.merger(c.old)(&scope{before: c.scope.before, trouble: c.scope.trouble}, false, found); err != nil {
+		return err
+	}
+	return d.merger(c.new)(&scope{after: c.scope.after}, false, found)
+}
+
+func (d *Differ) merger(l *layout) func(s *scope, alike bool, found func(before, after place) error) error {
+	if l.withoutRowid {
+		return d.mergeUnordered
+	}
+	return d.mergeByRowid
 }
 
 func (d *Differ) addByKey(s *side, l *layout, p place, seq uint64) error {

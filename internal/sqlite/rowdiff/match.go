@@ -26,7 +26,8 @@ func (p *pair) table() *table {
 // matcher decides which table of one schema is which of the next.
 //
 // The file does not record that, and SQLite reuses rowids and root pages, so two
-// tables are one only if ALTER TABLE could have made the second from the first.
+// tables are one only if ALTER TABLE could have made the second from the first,
+// or if the second has the first's name and key, as it does after a rebuild.
 // Anything else is a drop and a create, which is exact whatever really happened.
 type matcher struct {
 	*Differ
@@ -53,9 +54,14 @@ func (d *Differ) match(old, next *catalog) ([]pair, error) {
 	moved := func(t *table) *table { return m.renamedFrom(byRoot[t.trees[0].root], t) }
 	for _, candidate := range []func(*table) *table{m.identical, renamed, sameName, renamed, moved} {
 		for _, t := range next.tables {
-			if err := m.try(candidate(t), t); err != nil {
+			if err := m.try(candidate(t), t, m.alteration); err != nil {
 				return nil, err
 			}
+		}
+	}
+	for _, t := range next.tables {
+		if err := m.try(sameName(t), t, m.rebuild); err != nil {
+			return nil, err
 		}
 	}
 	return m.pairs(), nil
@@ -121,7 +127,8 @@ func (m *matcher) sameText(was, is []sqltext.Token) bool {
 	})
 }
 
-func (m *matcher) try(old, t *table) error {
+// try matches two tables that are both free, if they are defined alike or explain can say how they differ.
+func (m *matcher) try(old, t *table, explain func(old, t *table) (*alteration, error)) error {
 	_, oldTaken := m.matched[old]
 	_, newTaken := m.matched[t]
 	if old == nil || oldTaken || newTaken || old.kind != t.kind || old.Name != t.Name && sqltext.Fold(old.Name) == sqltext.Fold(t.Name) {
@@ -129,8 +136,13 @@ func (m *matcher) try(old, t *table) error {
 	}
 	p := pair{old: old, new: t}
 	if old.SQL != t.SQL {
-		var err error
-		p.alteration, err = m.alteration(old, t)
+		_, err := m.layoutOf(old)
+		if err == nil {
+			_, err = m.layoutOf(t)
+		}
+		if err == nil {
+			p.alteration, err = explain(old, t)
+		}
 		if _, unreadable := errors.AsType[trouble](err); unreadable || p.alteration == nil && err == nil {
 			return nil
 		} else if err != nil {

@@ -113,6 +113,9 @@ func (s *subject) diff(c Change) (records []record.Record, err error) {
 			if r.Rowid != nil {
 				own.Rowid = new(*r.Rowid)
 			}
+			if r.OldRowid != nil {
+				own.OldRowid = new(*r.OldRowid)
+			}
 			records = append(records, own)
 			return nil
 		}})
@@ -146,6 +149,8 @@ func describe(r record.Record) string {
 	switch {
 	case r.Type == record.TypeGap:
 		return fmt.Sprintf("gap %s: %s", r.Table, r.Reason)
+	case r.Rebuilt:
+		return fmt.Sprint("rebuild ", r.Name, " ", r.OldColumns, " ", r.NewColumns, " ", sqltext.ColumnsOf(&r).Renamed)
 	case r.Op == record.Alter:
 		return strings.Join(strings.Fields(fmt.Sprintln("alter", r.OldName, r.Name, r.OldColumns, r.NewColumns)), " ")
 	case r.Type == record.TypeSchema:
@@ -226,13 +231,13 @@ func (m model) table(name string) map[string]record.Row {
 }
 
 // apply takes one record, and refuses it unless it fits the model exactly.
-func (m model) apply(r record.Record, added func(column string) (record.Value, bool)) error {
+func (m model) apply(r record.Record, added func(definition string) (record.Value, bool)) error {
 	switch r.Type {
 	case record.TypeGap:
 		return fmt.Errorf("a gap")
 	case record.TypeRow:
 		rows, key := m.table(r.Table), keyOf(r.Key)
-		if m.schema[r.Table] == "" && r.Table != "sqlite_sequence" || !rows[key].Equal(r.Before) || r.Before.Equal(r.After) {
+		if m.schema[r.Table] == "" && r.Table != "sqlite_sequence" || !rows[key].Equal(r.Before) || r.Before.Equal(r.After) && r.OldRowid == nil {
 			return fmt.Errorf("the row was %.300s", spell(rows[key]))
 		}
 		rows[key] = r.After
@@ -256,29 +261,29 @@ func (m model) apply(r record.Record, added func(column string) (record.Value, b
 	}
 	for key, row := range rows {
 		var err error
-		if rows[key], err = altered(row, r.OldColumns, r.NewColumns, added); err != nil {
+		if rows[key], err = altered(row, &r, added); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func altered(row record.Row, from, to []string, added func(string) (record.Value, bool)) (out record.Row, err error) {
-	rest := to
-	for _, name := range from {
-		v, stored := row.Get(name)
-		if len(rest) > 0 && (rest[0] == name || !slices.Contains(to, name) && !slices.Contains(from, rest[0])) {
-			if stored {
-				out = append(out, record.Column{Name: rest[0], Value: v})
-			}
-			rest = rest[1:]
-		} else if v.Class != record.Null && !strings.HasPrefix(name, "gen") {
+func altered(row record.Row, r *record.Record, added func(string) (record.Value, bool)) (out record.Row, err error) {
+	columns := sqltext.ColumnsOf(r)
+	for _, name := range columns.Dropped {
+		if v, _ := row.Get(name); v.Class != record.Null && !strings.HasPrefix(name, "gen") {
 			return nil, fmt.Errorf("the value of dropped column %s is lost", name)
 		}
 	}
-	for _, name := range rest {
-		if v, stored := added(name); stored {
-			out = append(out, record.Column{Name: name, Value: v})
+	for i, at := range columns.Origins {
+		c, stored := record.Column{Name: r.NewColumns[i]}, false
+		if at >= 0 {
+			c.Value, stored = row.Get(r.OldColumns[at])
+		} else {
+			c.Value, stored = added(sqltext.Column(r.AfterSQL, c.Name))
+		}
+		if stored {
+			out = append(out, c)
 		}
 	}
 	return out, nil

@@ -2,6 +2,7 @@ package rowdiff
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -23,13 +24,8 @@ type probe struct {
 	encoding sqlitefile.Encoding // shows in a default that casts between text and blob
 }
 
-const (
-	probeSetup = `PRAGMA page_size=512; PRAGMA auto_vacuum=NONE;
-		CREATE TABLE a(x); INSERT INTO a VALUES(0);
-		CREATE TABLE b(x PRIMARY KEY) WITHOUT ROWID; INSERT INTO b VALUES(0)`
-	probeRowidRoot = 2
-	probeIndexRoot = 3
-)
+// probeSetup leaves the one row in page 2.
+const probeSetup = "PRAGMA page_size=512; PRAGMA auto_vacuum=NONE; CREATE TABLE a(x); INSERT INTO a VALUES(0)"
 
 func (p *probe) open() (err error) {
 	if p.conn != nil {
@@ -65,17 +61,17 @@ func (p *probe) query(sql string, each func(*sqlite3.Stmt)) error {
 	return stmt.Err()
 }
 
-// load makes o the only object in the scratch database.
-func (p *probe) load(o sqlitefile.Object, root int) error {
+// load makes a table the only object in the scratch database.
+func (p *probe) load(name, sql string) error {
 	if err := p.conn.Exec("PRAGMA writable_schema=ON; DELETE FROM sqlite_master"); err != nil {
 		return err
 	}
-	stmt, _, err := p.conn.Prepare("INSERT INTO sqlite_master VALUES('table', ?1, ?1, ?2, ?3)")
+	stmt, _, err := p.conn.Prepare("INSERT INTO sqlite_master VALUES('table', ?1, ?1, 2, ?2)")
 	if err != nil {
 		return err
 	}
 	defer stmt.Close()
-	if err := errors.Join(stmt.BindText(1, o.Name), stmt.BindInt(2, root), stmt.BindText(3, o.SQL), stmt.Exec()); err != nil {
+	if err := errors.Join(stmt.BindText(1, name), stmt.BindText(2, sql), stmt.Exec()); err != nil {
 		return err
 	}
 	return p.conn.Exec("PRAGMA writable_schema=RESET")
@@ -94,27 +90,38 @@ func (p *probe) describe(o sqlitefile.Object) (*layout, error) {
 }
 
 func (p *probe) layout(o sqlitefile.Object) (*layout, error) {
-	if err := p.load(o, probeRowidRoot); err != nil {
+	if err := p.load(o.Name, o.SQL); err != nil {
 		return nil, err
 	}
 	name := sqltext.Quote(o.Name)
-	l, defaulted, err := p.columns(name)
+	l, defaulted, err := p.columns(name, sqltext.Has(sqltext.Split(o.SQL).Tail, "strict"))
 	if err == nil {
 		err = p.storage(name, l)
 	}
 	if err != nil || len(defaulted) == 0 {
 		return l, err
 	}
-	if l.withoutRowid {
-		if err := p.load(o, probeIndexRoot); err != nil {
-			return nil, err
-		}
+	return l, p.fallbacks(l, defaulted)
+}
+
+// withDefault is a column, by its place in a layout, with as much of its definition as decides its default.
+type withDefault struct {
+	at         int
+	definition string
+}
+
+func defaultDefinition(declared, value string, strict bool) string {
+	if sqltext.Default("c DEFAULT "+value) != value { // SQLite shows an expression without its brackets
+		value = "(" + value + "\n)"
 	}
-	return l, p.fallbacks(name, l, defaulted)
+	if declared == "" || strict && sqltext.Fold(declared) == "any" {
+		return "DEFAULT " + value
+	}
+	return sqltext.Quote(declared) + " DEFAULT " + value
 }
 
 // columns lays a table out as if it had a rowid, and also returns the columns that have a default.
-func (p *probe) columns(table string) (l *layout, defaulted []int, err error) {
+func (p *probe) columns(table string, strict bool) (l *layout, defaulted []withDefault, err error) {
 	const name, declared, dflt, keyRank, hidden = 1, 2, 4, 5, 6
 	const virtual, stored = 2, 3
 	l = &layout{}
@@ -130,7 +137,7 @@ func (p *probe) columns(table string) (l *layout, defaulted []int, err error) {
 		if rank[at] = s.ColumnInt(keyRank); rank[at] > 0 {
 			l.key = append(l.key, at)
 		} else if s.ColumnType(dflt) != sqlite3.NULL {
-			defaulted = append(defaulted, at)
+			defaulted = append(defaulted, withDefault{at, defaultDefinition(s.ColumnText(declared), s.ColumnText(dflt), strict)})
 		}
 	})
 	slices.SortFunc(l.key, func(a, b int) int { return rank[a] - rank[b] })
@@ -170,20 +177,18 @@ func (p *probe) storage(table string, l *layout) error {
 	return err
 }
 
-func (p *probe) fallbacks(table string, l *layout, defaulted []int) error {
-	var names []string
-	for _, at := range defaulted {
-		names = append(names, sqltext.Quote(l.columns[at].name))
+// fallbacks reads the defaults from a table that has them after a first column, which the one field fills.
+func (p *probe) fallbacks(l *layout, defaulted []withDefault) error {
+	sql := "CREATE TABLE t(first"
+	for _, c := range defaulted {
+		sql += fmt.Sprintf(", c%d %s", c.at, c.definition)
 	}
-	err := p.query("SELECT "+strings.Join(names, ",")+" FROM main."+table+" NOT INDEXED", func(s *sqlite3.Stmt) {
-		for i, at := range defaulted {
-			l.columns[at].fallback = conn.Column(s, i)
+	if err := p.load("t", sql+")"); err != nil {
+		return err
+	}
+	return p.query("SELECT * FROM t", func(s *sqlite3.Stmt) {
+		for i, c := range defaulted {
+			l.columns[c.at].fallback = conn.Column(s, i+1)
 		}
 	})
-	if errors.Is(err, sqlite3.CORRUPT) && l.withoutRowid {
-		// SQLite chose the index of a UNIQUE constraint, which has no b-tree here.
-		// One that covers these columns proves that none of them was added later.
-		return nil
-	}
-	return err
 }

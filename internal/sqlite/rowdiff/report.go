@@ -24,7 +24,8 @@ func (d *Differ) report(old *catalog) error {
 		if err := d.emitObjects(record.Drop, dropped); err != nil {
 			return err
 		}
-		for _, step := range []func(*pair) error{d.dropTable, d.alterTable, d.createTable} {
+		alter := func(p *pair) error { return d.alterTable(p, created) }
+		for _, step := range []func(*pair) error{d.dropTable, alter, d.createTable} {
 			if err := d.eachPair(step); err != nil {
 				return err
 			}
@@ -129,7 +130,7 @@ func (d *Differ) createTable(p *pair) error {
 	return d.emitTable(record.Create, p.new)
 }
 
-func (d *Differ) alterTable(p *pair) error {
+func (d *Differ) alterTable(p *pair, created []sqlitefile.Object) error {
 	if p.alteration == nil {
 		return nil
 	}
@@ -142,6 +143,20 @@ func (d *Differ) alterTable(p *pair) error {
 	rec.BeforeSQL, rec.OldColumns, rec.NewColumns = p.old.SQL, p.old.layout.names, p.new.layout.names
 	if p.old.Name != p.new.Name {
 		rec.OldName = p.old.Name
+	}
+	rec.Rebuilt = p.alteration.rebuilt
+	if !rec.Rebuilt {
+		return d.sink.Emit(rec)
+	}
+	for is, was := range p.alteration.origins {
+		if was >= 0 && rec.OldColumns[was] != rec.NewColumns[is] {
+			rec.RenamedFrom, rec.RenamedTo = append(rec.RenamedFrom, rec.OldColumns[was]), append(rec.RenamedTo, rec.NewColumns[is])
+		}
+	}
+	for _, o := range d.catalog.others {
+		if sqltext.Fold(o.Table) == sqltext.Fold(rec.Name) && !slices.Contains(created, o) {
+			rec.Attached = append(rec.Attached, o.SQL)
+		}
 	}
 	return d.sink.Emit(rec)
 }

@@ -55,7 +55,7 @@ func TestADefaultIsReadInTheDatabasesEncoding(t *testing.T) {
 func TestMigrationsComeInAnOrderThatCanBeApplied(t *testing.T) {
 	s := newSubject(t, "")
 	s.skip("CREATE TABLE t(a); CREATE INDEX i ON t(a); INSERT INTO t VALUES(1)")
-	s.want("DROP TABLE t; CREATE TABLE t(a UNIQUE); CREATE INDEX i ON t(a); INSERT INTO t VALUES(1)",
+	s.want("DROP TABLE t; CREATE TABLE t(a PRIMARY KEY); CREATE INDEX i ON t(a); INSERT INTO t VALUES(1)",
 		"drop index i", "delete t a=1", "drop table t", "create table t", "insert t a=1", "create index i")
 	s.want("DROP TABLE t; CREATE TABLE u(a UNIQUE)", "drop index i", "delete t a=1", "drop table t", "create table u")
 	s.skip("INSERT INTO u VALUES(2)")

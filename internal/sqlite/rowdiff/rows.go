@@ -14,13 +14,22 @@ type comparison struct {
 	old, new *layout
 	scope    *scope
 	alike    bool // equal cells hold equal values
+	joined   bool // something else may find its rows by rowid, so that a row which only moved has changed
+}
+
+// merge gives found the rows that may differ.
+func (d *Differ) merge(c *comparison, found func(before, after place) error) error {
+	if c.old.keyIsRowid() && c.new.keyIsRowid() {
+		return d.mergeByRowid(c.scope, c.alike, found)
+	}
+	return d.mergeByKey(c, found)
 }
 
 // output is the memory that each row record uses again.
 type output struct {
 	record   record.Record
 	key      record.Row
-	rowid    int64
+	rowids   rowids
 	keyBytes []byte
 	nulled   record.Row
 }
@@ -36,6 +45,7 @@ func (d *Differ) compare(p *pair) (c comparison, err error) {
 	if p.alteration != nil {
 		c.old, c.alike = p.alteration.earlier, c.alike && !p.alteration.rewritten
 	}
+	c.joined = t.joined || d.virtualChanged
 	return c, nil
 }
 
@@ -57,23 +67,26 @@ func (d *Differ) changedRows(p *pair) error {
 	if err != nil {
 		return d.confine(t, err)
 	}
-	found := func(before, after place) error { return d.emitCells(&c, before, after) }
-	if c.new.keyIsRowid() {
-		return d.confine(t, d.mergeByRowid(c.scope, c.alike, found))
-	}
-	return d.confine(t, d.mergeByKey(&c, found))
+	return d.confine(t, d.merge(&c, func(before, after place) error { return d.emitCells(&c, before, after) }))
 }
+
+// rowids is where a row was, and where it is. A row that is on one side alone has the same in both.
+type rowids struct{ old, new int64 }
 
 func (d *Differ) emitCells(c *comparison, before, after place) error {
 	var size int
-	var rowid int64
-	for _, p := range [...]place{before, after} {
-		if !p.absent() {
-			size, rowid = size+int(p.cell().Size), p.cell().Rowid
+	var at rowids
+	if !before.absent() {
+		size, at = int(before.cell().Size), rowids{before.cell().Rowid, before.cell().Rowid}
+	}
+	if !after.absent() {
+		size, at.new = size+int(after.cell().Size), after.cell().Rowid
+		if before.absent() || c.old.withoutRowid {
+			at.old = at.new
 		}
 	}
 	if size > maxRowBytes {
-		return d.tooLarge(c.table, c.new, rowid, size)
+		return d.tooLarge(c.table, c.new, at.new, size)
 	}
 	old, err := d.before.image(c.old, before)
 	if err != nil {
@@ -83,7 +96,7 @@ func (d *Differ) emitCells(c *comparison, before, after place) error {
 	if err != nil {
 		return err
 	}
-	return d.emitRow(c.table, c.new, rowid, old, row)
+	return d.emitRow(c, at, old, row)
 }
 
 func (d *Differ) tooLarge(table string, l *layout, rowid int64, size int) error {
@@ -94,34 +107,39 @@ func (d *Differ) tooLarge(table string, l *layout, rowid int64, size int) error 
 }
 
 // emitRow emits the change from one image to the other, if there is one.
-func (d *Differ) emitRow(table string, l *layout, rowid int64, before, after record.Row) error {
-	o, op, latest := &d.out, record.Update, after
+func (d *Differ) emitRow(c *comparison, at rowids, before, after record.Row) error {
+	o, l, op, latest := &d.out, c.new, record.Update, after
+	hasRowid := !l.keyIsRowid() && !l.withoutRowid && (after != nil || !c.old.withoutRowid)
+	moved := hasRowid && at.old != at.new
 	switch {
-	case before.Equal(after):
+	case !(moved && c.joined) && before.Equal(after):
 		return nil
 	case before == nil:
 		op = record.Insert
 	case after == nil:
 		op, latest = record.Delete, before
 	}
-	o.key, o.rowid = o.key[:0], rowid
+	o.key, o.rowids = o.key[:0], at
 	for _, i := range l.key {
 		o.key = append(o.key, latest[i])
 	}
 	if len(l.key) == 0 {
-		o.key = append(o.key, record.Column{Name: "rowid", Value: record.IntValue(rowid)})
+		o.key = append(o.key, record.Column{Name: "rowid", Value: record.IntValue(at.new)})
 	}
 	if size := encodedSize(o.key) + encodedSize(before) + encodedSize(after); size > maxRowBytes {
-		return d.tooLarge(table, l, rowid, size)
+		return d.tooLarge(c.table, l, at.new, size)
 	}
-	o.record = record.Record{Type: record.TypeRow, Table: table, Op: op, Key: o.key, Before: before, After: after}
+	o.record = record.Record{Type: record.TypeRow, Table: c.table, Op: op, Key: o.key, Before: before, After: after}
 	for i := range l.columns {
 		if l.columns[i].generated {
 			o.record.Generated = append(o.record.Generated, l.columns[i].name)
 		}
 	}
-	if !l.keyIsRowid() && !l.withoutRowid {
-		o.record.Rowid = &o.rowid
+	if hasRowid {
+		o.record.Rowid = &o.rowids.new
+	}
+	if moved {
+		o.record.OldRowid = &o.rowids.old
 	}
 	return d.sink.Emit(&o.record)
 }
@@ -139,11 +157,7 @@ func encodedSize(row record.Row) (size int) {
 func (d *Differ) droppedValues(p *pair) error {
 	l, dropped := p.old.layout, p.alteration.dropped
 	s := scope{before: p.scopes[0].before, trouble: p.scopes[0].trouble}
-	merge := d.mergeByRowid
-	if l.withoutRowid {
-		merge = d.mergeUnordered
-	}
-	return d.confine(p.old, merge(&s, false, func(at, _ place) error {
+	return d.confine(p.old, d.merger(l)(&s, false, func(at, _ place) error {
 		c := at.cell()
 		if int(c.Size) > maxRowBytes {
 			return d.tooLarge(p.old.Name, l, c.Rowid, int(c.Size))
@@ -156,6 +170,6 @@ func (d *Differ) droppedValues(p *pair) error {
 		for _, i := range dropped {
 			d.out.nulled[i].Value = record.Value{}
 		}
-		return d.emitRow(p.old.Name, l, c.Rowid, row, d.out.nulled)
+		return d.emitRow(&comparison{table: p.old.Name, old: l, new: l}, rowids{c.Rowid, c.Rowid}, row, d.out.nulled)
 	}))
 }

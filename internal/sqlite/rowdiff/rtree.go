@@ -46,7 +46,7 @@ func (d *Differ) rtreeRows(p *pair) error {
 		if err != nil {
 			return err
 		}
-		return d.emitRow(t.Name, l, id, before, after)
+		return d.emitRow(&comparison{table: t.Name, old: l, new: l}, rowids{id, id}, before, after)
 	})
 }
 

@@ -50,6 +50,8 @@ type sql struct {
 	begin   record.Record
 	open    bool // BEGIN has been written
 
+	rebuilds []*rebuild // tables whose rows are set aside
+
 	clears, updates, inserts, sequences scratch.Spool
 	taken                               map[uint64]bool
 	say                                 *say.Reporter
@@ -81,6 +83,7 @@ func (s *sql) write(rec *record.Record) error {
 		return nil
 	case rec.Type == record.TypeCommit && s.open:
 		err := s.release()
+		s.finishRebuilds()
 		s.open = false
 		if err == nil {
 			fmt.Fprintln(s.out, "COMMIT;")
@@ -102,7 +105,17 @@ func (s *sql) write(rec *record.Record) error {
 	if rec.Type == record.TypeRow {
 		return s.row(rec)
 	}
-	statements, err := schemaSQL(rec)
+	return s.schema(rec)
+}
+
+func (s *sql) schema(rec *record.Record) (err error) {
+	var statements string
+	var started *rebuild
+	if rec.Rebuilt {
+		started, statements, err = startRebuild(rec)
+	} else {
+		statements, err = schemaSQL(rec)
+	}
 	if err != nil {
 		return fmt.Errorf("serial %d: %s cannot be written as SQL: %w; replay it with applylog", s.begin.Serial, rec.Name, err)
 	}
@@ -112,8 +125,20 @@ func (s *sql) write(rec *record.Record) error {
 	if err := s.release(); err != nil {
 		return err
 	}
+	if started != nil {
+		s.rebuilds = append(s.rebuilds, started)
+	} else if rec.Op == record.Create && rec.Object != "table" { // these come after the rows
+		s.finishRebuilds()
+	}
 	_, err = s.out.WriteString(statements)
 	return err
+}
+
+func (s *sql) finishRebuilds() {
+	for _, r := range s.rebuilds {
+		fmt.Fprint(s.out, r.finish)
+	}
+	s.rebuilds = nil
 }
 
 // enter opens the transaction before its first statement.
@@ -153,6 +178,9 @@ func (s *sql) row(rec *record.Record) (err error) {
 	}
 	if rec.Op != record.Insert && len(rec.Key) == 0 || rec.Op != record.Delete && rec.After == nil {
 		return fault.Damagedf("a row of %s has no key or no after-image, so it cannot be written as SQL", rec.Table)
+	}
+	for _, r := range s.rebuilds {
+		fmt.Fprint(s.out, r.index(rec))
 	}
 	var updates, inserts io.Writer = &s.updates, &s.inserts
 	if s.inOrder {

@@ -31,12 +31,21 @@ func rowidOf(rec *record.Record) (record.Column, bool) {
 	if v, found := image.Get("rowid"); found && v.Equal(rec.Key[0].Value) {
 		return record.Column{}, false
 	}
-	for _, name := range []string{"rowid", "_rowid_", "oid"} {
-		if !slices.ContainsFunc(image, func(c record.Column) bool { return strings.EqualFold(c.Name, name) }) {
-			return record.Column{Name: name, Value: rec.Key[0].Value}, true
+	names := make([]string, len(image))
+	for i, c := range image {
+		names[i] = c.Name
+	}
+	return record.Column{Name: freeRowidName(names), Value: rec.Key[0].Value}, true
+}
+
+// freeRowidName returns a name for the rowid that none of these columns has taken.
+func freeRowidName(columns []string) string {
+	for _, name := range []string{"rowid", "_rowid_"} {
+		if !slices.ContainsFunc(columns, func(c string) bool { return strings.EqualFold(c, name) }) {
+			return name
 		}
 	}
-	return record.Column{}, false
+	return "oid"
 }
 
 func insertSQL(rec *record.Record) string {
