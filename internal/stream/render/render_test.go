@@ -102,11 +102,11 @@ func TestShellReadsEveryLiteralBackExactly(t *testing.T) {
 		reals = append(reals, math.Round(random.Float64()*1e9)/1e6, -random.ExpFloat64(), math.Float64frombits(random.Uint64()>>2))
 	}
 	for _, f := range reals {
-		fmt.Fprintf(&script, "SELECT hex(ieee754_to_blob(%s));\n", literal(record.RealValue(f)))
+		fmt.Fprintf(&script, "SELECT hex(ieee754_to_blob(%s));\n", Literal(record.RealValue(f)))
 		want = append(want, fmt.Sprintf("%016X", math.Float64bits(f)))
 	}
 	for _, s := range []string{"", "it's; --", "a\r\n.quit\ngo\n", "nul\x00nul", "\xff", "é\u202e", strings.Repeat("x\n", 3000)} {
-		fmt.Fprintf(&script, "SELECT hex(%s);\n", literal(record.TextValue(s)))
+		fmt.Fprintf(&script, "SELECT hex(%s);\n", Literal(record.TextValue(s)))
 		want = append(want, fmt.Sprintf("%X", s))
 	}
 	shell := exec.Command("sqlite3", "-bail")
@@ -121,7 +121,7 @@ func TestShellReadsEveryLiteralBackExactly(t *testing.T) {
 			t.Errorf("%s gives %s, not %s", statements[i], got[i], want[i])
 		}
 	}
-	if got := literal(record.RealValue(9.99)); got != "9.99" {
+	if got := Literal(record.RealValue(9.99)); got != "9.99" {
 		t.Errorf("a price is spelt %s", got)
 	}
 }

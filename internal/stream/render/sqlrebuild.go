@@ -53,7 +53,7 @@ func startRebuild(rec *record.Record) (*rebuild, string, error) {
 	replace := "DROP TABLE main." + table + ";\n" + statements[1]
 	if autoincrements(rec.BeforeSQL) && autoincrements(rec.AfterSQL) { // under another name, its counter outlives it
 		const rename = "UPDATE sqlite_sequence SET name=%s WHERE name=%s;\n"
-		name, aside := literal(record.TextValue(rec.Name)), "'afterlook_rebuilding'"
+		name, aside := Literal(record.TextValue(rec.Name)), "'afterlook_rebuilding'"
 		replace = fmt.Sprintf(rename, aside, name) + replace + fmt.Sprintf(rename, name, aside)
 	}
 	start := statements[0] + fmt.Sprintf("INSERT INTO temp.%s(%s) SELECT %s FROM main.%[1]s;\n", table, strings.Join(into, ","), strings.Join(from, ",")) + replace

@@ -60,7 +60,7 @@ func insertSQL(rec *record.Record) string {
 	var names, values []string
 	for _, c := range slices.Concat(key, rec.After) {
 		if settable(rec, c.Name) {
-			names, values = append(names, sqltext.Quote(c.Name)), append(values, literal(c.Value))
+			names, values = append(names, sqltext.Quote(c.Name)), append(values, Literal(c.Value))
 		}
 	}
 	if len(names) == 0 {
@@ -73,7 +73,7 @@ func updateSQL(rec *record.Record) string {
 	var sets []string
 	for _, name := range rec.Changed() {
 		if v, found := rec.After.Get(name); found && settable(rec, name) {
-			sets = append(sets, sqltext.Quote(name)+"="+literal(v))
+			sets = append(sets, sqltext.Quote(name)+"="+Literal(v))
 		}
 	}
 	if len(sets) == 0 {
@@ -96,7 +96,7 @@ func whereSQL(rec *record.Record) string {
 		// With its table's name, a column that is missing is an error, where SQLite would take it for a string.
 		name := sqltext.Quote(c.Name)
 		if c.Value.Class != record.Null {
-			tests = append(tests, sqltext.Quote(rec.Table)+"."+name+"="+literal(c.Value))
+			tests = append(tests, sqltext.Quote(rec.Table)+"."+name+"="+Literal(c.Value))
 			continue
 		}
 		tests = append(tests, name+" IS NULL")
@@ -113,14 +113,15 @@ func sequenceSQL(rec *record.Record) string {
 	if !found {
 		name, _ = rec.Before.Get("name")
 	}
-	statements := "DELETE FROM sqlite_sequence WHERE name=" + literal(name) + ";\n"
+	statements := "DELETE FROM sqlite_sequence WHERE name=" + Literal(name) + ";\n"
 	if seq, found := rec.After.Get("seq"); found {
-		statements += "INSERT INTO sqlite_sequence VALUES(" + literal(name) + "," + literal(seq) + ");\n"
+		statements += "INSERT INTO sqlite_sequence VALUES(" + Literal(name) + "," + Literal(seq) + ");\n"
 	}
 	return statements
 }
 
-func literal(v record.Value) string {
+// Literal spells a value as an expression that any version of SQLite reads back exactly.
+func Literal(v record.Value) string {
 	switch v.Class {
 	case record.Text, record.JSON:
 		return concatenate(textPieces(string(v.Bytes)))
@@ -139,7 +140,7 @@ func realSQL(f float64) string {
 	}
 	fraction, exponent := math.Frexp(f)
 	if size < 1e-20 || size > 1e20 {
-		return fmt.Sprintf("ieee754_from_blob(x'%016x')", math.Float64bits(f)) // a function of the shell
+		return scaled(int64(math.Ldexp(fraction, 53)), exponent-53)
 	}
 	slip, _, _ := big.ParseFloat(shortest, 10, 128, big.ToNearestEven)
 	steps, _ := slip.SetMantExp(slip.Sub(slip, big.NewFloat(f)), 53-exponent).Float64()
@@ -147,6 +148,19 @@ func realSQL(f float64) string {
 		return shortest
 	}
 	return strings.Replace(strconv.FormatFloat(f, 'e', 17, 64), "e+00", "", 1)
+}
+
+// scaled spells mantissa times a power of two, in steps that each lose nothing.
+func scaled(mantissa int64, exponent int) string {
+	const longestStep = 62
+	text, sign := fmt.Sprintf("(%d*1.0", mantissa), "*"
+	if exponent < 0 {
+		sign, exponent = "/", -exponent
+	}
+	for ; exponent > 0; exponent -= longestStep {
+		text += sign + strconv.FormatInt(1<<min(exponent, longestStep), 10)
+	}
+	return text + ")"
 }
 
 // textPieces spells text as expressions to be joined. Control characters are
