@@ -26,19 +26,21 @@ type cutter struct {
 
 func (c *cutter) WriteRaw(raw record.Raw) error {
 	t := raw.Type()
-	if !FollowsBegin(t) {
+	dropped := c.sink == nil && !c.holding && FollowsBegin(t) // even if this very commit is the point
+	if !t.IsChange() {
 		if err := c.observe(raw); err != nil {
 			return err
 		}
 	}
-	if c.sink != nil {
-		return c.pass(raw)
-	}
-	if t == record.TypeBegin {
-		c.holding = !c.cut || c.header.Reverse || c.mayHold(raw.Serial())
-	}
-	if !c.holding && (FollowsBegin(t) || t == record.TypeBegin) {
+	switch {
+	case dropped:
 		return nil
+	case c.sink != nil:
+		return c.pass(raw)
+	case t == record.TypeBegin:
+		if c.holding = !c.cut || c.header.Reverse || c.mayHold(raw.Serial()); !c.holding {
+			return nil
+		}
 	}
 	_, err := c.held.Write(raw)
 	return err
@@ -56,6 +58,9 @@ func (c *cutter) observe(raw record.Raw) error {
 			continue
 		}
 		if err := f.Observe(raw); err != nil {
+			return err
+		}
+		if err := f.CheckPassed(raw.Serial()); err != nil && !c.header.Reverse {
 			return err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store/point"
 	"afterlook/internal/stream/render"
@@ -46,7 +47,7 @@ func history(header, value string) string {
 	var parts []string
 	for n := 1; n <= 5; n++ {
 		row := fmt.Sprintf(`{"type":"row","serial":%d,"after":{"v":%q}}`, n, value)
-		parts = append(parts, fmt.Sprintf(`{"type":"begin","serial":%d,"time":"2026-12-21T0%[1]d:00:00Z"}%s{"type":"commit","serial":%[1]d}`, n, strings.Repeat(row, rowsEach)),
+		parts = append(parts, fmt.Sprintf(`{"type":"begin","serial":%d,"time":"2026-12-21T0%[1]d:00:00Z"}%s{"type":"commit","serial":%[1]d,"cursor":"%[1]d@0123456789abcdef"}`, n, strings.Repeat(row, rowsEach)),
 			fmt.Sprintf(`{"type":"mark","serial":%d,"name":"m%[1]d"}`, n))
 	}
 	if strings.Contains(header, "reverse") {
@@ -79,11 +80,11 @@ func parse(t *testing.T, format string, n uint64) *point.Point {
 }
 
 func TestEverySpellingOfAWindowCutsAlike(t *testing.T) {
-	spellings := []string{"%d", "m%d", "2026-12-21 0%d:00Z", "2026-12-21 0%d:30Z"}
+	spellings := []string{"%d", "m%d", "2026-12-21 0%d:00Z", "2026-12-21 0%d:30Z", "%d@0123456789abcdef"}
 	for _, header := range []string{"", `,"reverse":true`, `,"follow":true`} {
 		for i := range len(spellings) * len(spellings) {
 			for _, span := range [][2]uint64{{1, 2}, {1, 5}, {2, 4}, {4, 5}} {
-				w := Window{say: say.Discard(), Since: parse(t, spellings[i%4], span[0]), Until: parse(t, spellings[i/4], span[1])}
+				w := Window{say: say.Discard(), Since: parse(t, spellings[i%len(spellings)], span[0]), Until: parse(t, spellings[i/len(spellings)], span[1])}
 				var got recorder
 				err := play(t, history(header, ""), w.Cut(got.open))
 				want := slices.Clone([]uint64{1, 2, 3, 4, 5}[span[0]:span[1]])
@@ -131,11 +132,23 @@ func TestRearrange(t *testing.T) {
 
 func TestCutInputIsNeverEnded(t *testing.T) {
 	input := history("", "")
-	input = input[:strings.Index(input, `{"type":"commit","serial":4}`)]
+	input = input[:strings.Index(input, `{"type":"commit","serial":4`)]
 	var turned, cut recorder
 	for w, open := range map[*recorder]render.Opener{&turned: Rearrange(turned.open, 0, true), &cut: (&Window{say: say.Discard(), Until: parse(t, "m%d", 3)}).Cut(cut.open)} {
 		if err := play(t, input, open); !errors.Is(err, record.ErrDamaged) || w.ended || len(w.serials) != 3 {
 			t.Errorf("%+v, %v", w, err)
+		}
+	}
+}
+
+func TestCursorThatTheStreamDoesNotHoldIsRefused(t *testing.T) {
+	for _, header := range []string{"", `,"reverse":true`, `,"follow":true`} {
+		for _, cursor := range []*point.Point{parse(t, "%d@ffffffffffffffff", 2), parse(t, "%d@0123456789abcdef", 6)} {
+			var got recorder
+			w := Window{say: say.Discard(), Since: cursor}
+			if err := play(t, history(header, ""), w.Cut(got.open)); fault.StatusOf(err) != fault.Damaged || got.ended || got.rows > 0 {
+				t.Errorf("%s%s: %+v, %v", cursor.Text, header, got, err)
+			}
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 )
 
 // Day is 24 hours, whatever the clocks do.
@@ -27,8 +28,8 @@ var (
 	amount = regexp.MustCompile(`^(\d+(?:\.\d+)?|an? |one )[ .]?([a-z]+)(?:,? and |,? |\.)?`)
 	bare   = regexp.MustCompile(`^\d+(?:\.\d+)?$`)
 	units  = map[string]time.Duration{
-		"ms": time.Millisecond,
-		"s":  time.Second, "sec": time.Second, "second": time.Second,
+		"ms": time.Millisecond, "msec": time.Millisecond, "millisecond": time.Millisecond,
+		"s": time.Second, "sec": time.Second, "second": time.Second,
 		"m": time.Minute, "min": time.Minute, "minute": time.Minute,
 		"h": time.Hour, "hr": time.Hour, "hour": time.Hour,
 		"d": Day, "day": Day,
@@ -88,6 +89,13 @@ func Parse(text string) (time.Duration, error) {
 		return 0, fault.Usagef("%q has no fixed length; write it in days, like %dd", text, months*365/12)
 	}
 	return length, nil
+}
+
+// Explain says how Parse reads text, if that has no unit. The name is that of the flag or setting.
+func Explain(report *say.Reporter, name, text string) {
+	if n := normalize(text); bare.MatchString(n) && strings.Trim(n, "0.") != "" {
+		report.Warn("%s: %s has no unit, so it is read as %[2]s seconds; write %[2]ss, %[2]sm, %[2]sh or %[2]sd to say which", name, n)
+	}
 }
 
 // Format writes a length in the largest unit that divides it, so that Parse reads it back.

@@ -4,6 +4,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"afterlook/internal/base/say"
 )
 
 func TestLengthsAsPeopleTypeThem(t *testing.T) {
@@ -26,6 +28,16 @@ func TestWhatIsNoLengthIsRefused(t *testing.T) {
 	} {
 		if got, err := Parse(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q is %v, %v; want an error with %q", text, got, err, want)
+		}
+	}
+}
+
+func TestANumberWithNoUnitIsExplained(t *testing.T) {
+	for text, want := range map[string]bool{"26": true, " 1.5 ": true, "26h": false, "0": false, "soon": false} {
+		var said strings.Builder
+		Explain(say.To(&said), "max-lag", text)
+		if strings.Contains(said.String(), "seconds") != want {
+			t.Errorf("%q: %q", text, &said)
 		}
 	}
 }

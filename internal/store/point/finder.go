@@ -35,6 +35,8 @@ func (p Point) Find(report *say.Reporter) *Finder {
 func (f *Finder) Observe(raw record.Raw) error {
 	kind, t := f.point.Kind, raw.Type()
 	switch {
+	case f.point.cursor != "":
+		return f.checkCursor(t, raw)
 	case kind == Serial, kind == Time && t != record.TypeBegin, kind != Time && t != record.TypeMark && t != record.TypeRun:
 		return nil
 	}
@@ -110,7 +112,12 @@ func (f *Finder) Finish(end At) error {
 // missing says that a mark or run is not in the trail or the stream, and what is.
 func (f *Finder) missing(where string) error {
 	p := &f.point
+	if p.Kind == Mark && p.refuseAsTime() != nil {
+		return p.refuseAsTime()
+	}
 	switch {
+	case p.Kind == Cursor:
+		return f.noCommit()
 	case p.Kind == Mark && len(f.marks) == 0:
 		return fmt.Errorf("there is no mark %q: the %s holds no marks\n%s", p.Text, where, Help)
 	case p.Kind == Mark:

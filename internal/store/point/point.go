@@ -32,15 +32,20 @@ const (
 	RunStart
 	RunEnd
 	Time
+	Cursor
 )
 
 // Point is a state, as the user named it.
 type Point struct {
 	Kind   Kind
-	Text   string    // as typed; for a mark, its name
-	Number uint64    // the serial, or the run
-	Time   time.Time // the state is that after every transaction up to and including this instant
+	Text   string // as typed; for a mark, its name
+	Number uint64 // the serial, or the run
 
+	// Time names the state after every transaction up to and including that instant.
+	// A mark such as 15m has one too, which is meant if there is no mark of that name.
+	Time time.Time
+
+	cursor  string // what the commit of Number must carry
 	warning string // what the user should hear about how it was understood
 }
 
@@ -62,14 +67,14 @@ func (a At) String() string {
 func Spell(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05.000Z07:00") }
 
 // Help lists the spellings of a point.
-const Help = "A POINT is a serial, a mark's name, run:7, run:7:start, or a time such as 2026-12-21T10:42:00Z,\n" +
-	"'2026-12-21 10:42', 10:42, 2026-12-21, '2h ago' or yesterday, in the local zone unless one is given."
+const Help = "A POINT is a serial, a commit's cursor, a mark's name, run:7, run:7:start, or a time such as\n" +
+	"2026-12-21T10:42:00Z, '2026-12-21 10:42', 10:42, 2026-12-21, '2h ago' or yesterday, in the local zone unless one is given."
 
 // maxText is the limit on a point's length, and so on a mark's name.
 const maxText = 1000
 
 var (
-	serialPattern = regexp.MustCompile(`^(?:serial[: ] *|#)?(\d+)$`)
+	serialPattern = regexp.MustCompile(`^(?:serial[: ] *|#)?(\d+)(?: \(\d{4}-.*\))?$`) // also as At spells it
 	runPattern    = regexp.MustCompile(`^run[: ] *(\d+)(?:[: ] *(start|begin|end|finish))?$`)
 )
 
@@ -84,7 +89,11 @@ func Parse(text string, side Side, now time.Time) (Point, error) {
 	}
 	plain := strings.Join(strings.Fields(p.Text), " ") // also turns no-break spaces into plain ones
 	lower := strings.ToLower(plain)
-	if m := serialPattern.FindStringSubmatch(lower); m != nil {
+	if m := cursorPattern.FindStringSubmatch(lower); m != nil {
+		p.cursor = m[1] + "@" + m[2]
+		return p.numbered(Cursor, m[1])
+	}
+	if m := serialPattern.FindStringSubmatch(lower); m != nil && !unixMilliseconds.MatchString(lower) {
 		return p.numbered(Serial, m[1])
 	}
 	if m := runPattern.FindStringSubmatch(lower); m != nil && (m[2] == "start" || m[2] == "begin") {
@@ -97,7 +106,7 @@ func Parse(text string, side Side, now time.Time) (Point, error) {
 	var err error
 	switch p.Time, p.warning, err = parseTime(plain, side, now); {
 	case errors.Is(err, errNotTime):
-		p.Kind = Mark
+		p.Kind, p.Time = Mark, parseSpan(lower, now)
 	case err != nil:
 		return p, fault.Usagef("%q: %w", p.Text, err)
 	default:
@@ -118,7 +127,7 @@ func (p Point) numbered(kind Kind, digits string) (Point, error) {
 // CheckMark refuses a name for a new mark that would be read as some other point.
 func CheckMark(name string) error {
 	if p, err := Parse(name, Until, time.Now()); err != nil || p.Kind != Mark || p.Text != name {
-		return fault.Usagef("%q cannot name a mark, because it would be read as a serial, a run or a time; try %s",
+		return fault.Usagef("%q cannot name a mark, because it would be read as a serial, a cursor, a run or a time; try %s",
 			name, say.Word("before-"+strings.TrimSpace(name)))
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	_ "time/tzdata" // so that the zones are the same on every machine
 
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 )
 
 func clockIn(t testing.TB, zone, reading string) time.Time {
@@ -30,7 +31,10 @@ var spellings = map[string][]string{
 		"2026-12-21 04:42-05:00", "2026-12-21 04:42 \u22120500", "2026-12-21T15:12+05:30", "2026-12-21 10:42:00+01", "4:42 EST", "04:42 America/New_York",
 		"2026/12/21 10:42", "21.12.2026 10:42", "21/12/2026 10:42", "12/21/2026 10:42 AM", "21 Dec 2026 10:42", "December 21st, 2026 at 10:42",
 		"Dec 21 10:42:00", "Mon Dec 21 09:42:00 UTC 2026", "Mon, 21 Dec 2026 09:42:00 GMT", "21/Dec/2026:10:42:00 +0100",
-		"2026-12-21 09:42:00 +0000 UTC", "20261221T094200Z", "2026-12-21_10:42", "@1797846120", "78 minutes ago", "1h18m ago", "-78m", "now-78m",
+		"2026-12-21 09:42:00 +0000 UTC", "20261221T094200Z", "2026-12-21_10:42", "@1797846120", "@1797846120000", "1797846120000", "1797846120000000", "1797846120 +0100",
+		"[21/Dec/2026:10:42:00 +0100]", "[Mon Dec 21 10:42:00.000000 2026]", "Mon Dec 21 04:42:00 2026 -0500", "Date:   Mon Dec 21 10:42:00 2026 +0100",
+		`"2026-12-21T09:42:00.000Z"`, "Mon Dec 21 2026 10:42:00 GMT+0100 (Central European Standard Time)",
+		"78 minutes ago", "1h18m ago", "-78m", "now-78m",
 	},
 	"2026-12-21T09:42:07.113Z": {"2026-12-21 10:42:07.113+01:00", "2026-12-21 10:42:07,113", "@1797846127.113"},
 	"2026-12-21T11:00:00Z":     {"now", "NOW", "noon", "12pm", "0s ago"},
@@ -118,6 +122,7 @@ func TestRepeatedHourCanBeNamed(t *testing.T) {
 func TestOtherPoints(t *testing.T) {
 	for text, want := range map[string]Point{
 		"42": {Kind: Serial, Number: 42}, "serial 42": {Kind: Serial, Number: 42}, "0": {Kind: Serial},
+		"serial 42 (2026-12-21 10:42:07.113Z)": {Kind: Serial, Number: 42}, "42@0123456789abcdef": {Kind: Cursor, Number: 42}, "15m": {Kind: Mark},
 		"run:7": {Kind: RunEnd, Number: 7}, "Run 7": {Kind: RunEnd, Number: 7}, "run:7:start": {Kind: RunStart, Number: 7},
 		"before-upgrade": {Kind: Mark}, "v1.2": {Kind: Mark}, "test": {Kind: Mark}, "may": {Kind: Mark}, "last": {Kind: Mark},
 		"nightly-2026-12-21": {Kind: Mark}, "mark:42": {Kind: Mark},
@@ -131,13 +136,37 @@ func TestOtherPoints(t *testing.T) {
 	}
 }
 
+func TestALengthOfTimeIsThatLongAgo(t *testing.T) {
+	now := time.Now()
+	for text, want := range map[string]time.Duration{"15m": 15 * time.Minute, "last 2 hours": 2 * time.Hour, "past hour": time.Hour, "1h30m": 90 * time.Minute} {
+		if p, err := Parse(text, Since, now); err != nil || now.Sub(p.Time) != want {
+			t.Errorf("%q is %v, %v", text, p.Time, err)
+		}
+	}
+}
+
+func TestWhatWasMeantAsATimeIsNotCalledAMissingMark(t *testing.T) {
+	for text, want := range map[string]string{
+		"last week": "'1 week ago'", "this morning": "not a time", "10h42": "not a time", "[24/Foo/2026:10:42:00]": "not a time",
+		"2026-12": "not a time", "@12345678901234": "not a time", "before-upgrade": "no mark",
+	} {
+		p, err := Parse(text, Since, time.Now())
+		if err == nil {
+			err = p.Find(say.Discard()).Finish(At{})
+		}
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: %v; want %q", text, err, want)
+		}
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	for _, texts := range spellings {
 		for _, text := range texts {
 			f.Add(text)
 		}
 	}
-	for _, text := range []string{"run:7:start", "mark:", "last ,", "2026-10-25 02:30", "1.5y ago", "\xff", "0000-01-01"} {
+	for _, text := range []string{"run:7:start", "7@0123456789abcdef", "15m", "mark:", "last ,", "2026-10-25 02:30", "1.5y ago", "\xff", "0000-01-01"} {
 		f.Add(text)
 	}
 	now := clockIn(f, "Europe/Berlin", "2026-12-21T11:00:00Z")

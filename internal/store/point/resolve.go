@@ -7,6 +7,7 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 )
@@ -30,6 +31,12 @@ func (p Point) In(report *say.Reporter, src store.Source) (At, error) {
 		serial, err = p.findTime(report, c, t, start)
 	case Mark, RunStart, RunEnd:
 		serial, err = p.findEvent(report, t, start)
+		if !p.Time.IsZero() && fault.StatusOf(err) == fault.Usage {
+			report.Info("%s is read as that long ago: %s", p.Text, Spell(p.Time))
+			serial, err = p.findTime(report, c, t, start)
+		}
+	case Cursor:
+		err = p.proveCursor(t, start)
 	}
 	switch {
 	case err != nil:
@@ -42,6 +49,11 @@ func (p Point) In(report *say.Reporter, src store.Source) (At, error) {
 		return At{Time: c.Created}, nil
 	}
 	return At{serial, TimeOf(t, serial)}, nil
+}
+
+// Resolved returns the point as the serial that it was found at. A cursor still has to match its commit.
+func (p Point) Resolved(at At) Point {
+	return Point{Kind: Serial, Text: p.Text, Number: at.Serial, cursor: p.cursor}
 }
 
 // CheckKept refuses a serial or time that lies before a stream's start, if that is where the source's trail was pruned.
@@ -62,6 +74,8 @@ func PastEnd(serial uint64, what string, end At) error {
 	advice := "name that serial or an earlier one"
 	if day, err := time.Parse("20060102", fmt.Sprint(serial)); err == nil {
 		advice = "for a date, write " + day.Format(time.DateOnly)
+	} else if serial >= 1e9 && serial < 1e10 {
+		advice = fmt.Sprint("for a time in seconds since 1970, write @", serial)
 	}
 	return fmt.Errorf("serial %d is past the end of the %s, which is %v; %s", serial, what, end, advice)
 }

@@ -1,6 +1,7 @@
 package point
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -9,13 +10,22 @@ import (
 	"time"
 
 	"afterlook/internal/base/duration"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 )
 
 // errNotTime means that the text does not look like a time at all, so it may be a mark.
 var errNotTime = errors.New("not a time")
 
 var (
-	unixPattern = regexp.MustCompile(`^@(\d{1,11})(?:\.(\d{1,9}))?$`)
+	// Seconds since 1970, with the zone that git's raw format adds.
+	unixPattern = regexp.MustCompile(`^@(\d{1,11})(?:\.(\d{1,9}))?$|^@?(\d{10}) [+-]\d{4}$`)
+	// Milliseconds, microseconds or nanoseconds since 1970. No serial is as large.
+	unixMilliseconds = regexp.MustCompile(`^@?([12]\d{9})(\d{3}|\d{6}|\d{9})$`)
+	// What surrounds a time that is copied from a log, from JSON or from JavaScript.
+	wrapping = regexp.MustCompile(`^(?:(?:author|commit)?date: ?)?[\["']?(.*\d:\d\d.*?)(?: \([a-z ]+ time\))?[\]"']?$`)
+	// git puts the year between the clock and its offset.
+	yearBeforeOffset = regexp.MustCompile(`(:\d\d) (\d{4}) ([+-]\d{4})$`)
 	// 20261221T104200Z, which is respelt with separators.
 	compactPattern = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)[t ](\d\d):?(\d\d)(?::?(\d\d))?`)
 	// The separator between a date and its clock: ISO's T, a file name's underscore, a web log's colon.
@@ -32,8 +42,12 @@ func parseTime(text string, side Side, now time.Time) (t time.Time, warning stri
 		return now, "", nil
 	}
 	if m := unixPattern.FindStringSubmatch(lower); m != nil {
+		return time.Unix(int64(number(m[1]+m[3])), int64(nanoseconds(m[2]))), "", nil
+	}
+	if m := unixMilliseconds.FindStringSubmatch(lower); m != nil {
 		return time.Unix(int64(number(m[1])), int64(nanoseconds(m[2]))), "", nil
 	}
+	lower = yearBeforeOffset.ReplaceAllString(wrapping.ReplaceAllString(lower, "$1"), "$1 $3 $2")
 	if t, err = parseRelative(lower, now); errors.Is(err, errNotTime) {
 		t, warning, err = parseCalendar(lower, side, now)
 	}
@@ -118,6 +132,41 @@ func parseRelative(text string, now time.Time) (time.Time, error) {
 	default:
 		return monthsBefore(now, months).Add(-length), nil
 	}
+}
+
+var spanPattern = regexp.MustCompile(`^(?:(?:the )?(?:last|past) )?(\d.*)$|^(?:the )?(?:last|past) (minute|hour)$`)
+
+// parseSpan reads "15m", "last 2 days" and "past hour" as that long ago. It returns zero for other text.
+func parseSpan(text string, now time.Time) time.Time {
+	m := spanPattern.FindStringSubmatch(text)
+	if m == nil {
+		return time.Time{}
+	}
+	t, err := parseRelative(cmp.Or(m[1], "1 "+m[2])+" ago", now)
+	if err != nil {
+		return time.Time{}
+	}
+	return t
+}
+
+var (
+	vaguePeriod   = regexp.MustCompile(`^(?:the )?(?:last|past|previous|this) (day|week|month|year)$`)
+	resemblesTime = regexp.MustCompile(`\d:\d\d|^[@\[]|^\d\d?[h.]\d\d$|^\d{4}-w?\d\d?$|^\d+ ?[a-z]+$|^(?:last|past|previous|this|next|in) |` +
+		`\b(?:today|yesterday|tonight|morning|afternoon|evening|night|o'clock|(?:mon|tues|wednes|thurs|fri|satur|sun)day)\b`)
+)
+
+// refuseAsTime explains text that is no mark's name and was surely meant as a time. Otherwise it returns nil.
+func (p Point) refuseAsTime() error {
+	lower := strings.ToLower(p.Text)
+	switch m := vaguePeriod.FindStringSubmatch(lower); {
+	case !p.Time.IsZero():
+		return fault.Usagef("%q could name a mark; for that long ago, write %s", p.Text, say.Word(Spell(p.Time)))
+	case m != nil:
+		return fault.Usagef("%q is not one time; write '1 %s ago', or a date such as 2026-12-21", p.Text, m[1])
+	case resemblesTime.MatchString(lower):
+		return fault.Usagef("%q is not a time that can be read, nor a mark's name\n%s", p.Text, Help)
+	}
+	return nil
 }
 
 // monthsBefore keeps to the month's last day, where AddDate would run over into the next.

@@ -76,7 +76,7 @@ func lookUp(report *say.Reporter, p *point.Point, root string, h *record.Header)
 		return p.CheckKept(db, h.Since)
 	}
 	if at, err := p.In(report, db); err == nil {
-		*p = point.Point{Kind: point.Serial, Text: p.Text, Number: at.Serial}
+		*p = p.Resolved(at)
 	}
 	return nil
 }
