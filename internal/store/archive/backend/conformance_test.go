@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"net/http"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -69,6 +70,10 @@ func noise(size int) []byte {
 
 // shortPages makes the server cut each listing after three objects.
 func shortPages(w http.ResponseWriter, r *http.Request, next http.Handler) {
+	if os.Getenv(s3test.RealServer) != "" { // it would find the signature broken
+		next.ServeHTTP(w, r)
+		return
+	}
 	if query := r.URL.Query(); query.Has("list-type") {
 		query.Set("max-keys", "3")
 		r.URL.RawQuery = query.Encode()
