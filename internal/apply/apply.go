@@ -7,6 +7,7 @@ package apply
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 
@@ -18,6 +19,7 @@ import (
 	"afterlook/internal/base/tally"
 	"afterlook/internal/capture/writer"
 	"afterlook/internal/store"
+	"afterlook/internal/store/position"
 	"afterlook/internal/stream"
 )
 
@@ -70,7 +72,7 @@ func Undo(db *store.DB, session *writer.Session, feed func(add func(record.Raw) 
 		return err
 	}
 	j := newJob(t, Options{Undo: true, OnConflict: tally.Stop})
-	j.script = script.New(db.Say, &record.Header{Source: record.FromTrail, Pages: true, Rows: true, Selective: true})
+	j.script = script.New(&record.Header{Source: record.FromTrail, Pages: true, Rows: true, Selective: true})
 	defer j.script.Close()
 	if err := feed(j.script.Add); err != nil {
 		return err
@@ -96,6 +98,35 @@ func (j *job) read(in io.Reader) error {
 	if r.Header != nil && r.Header.Follow {
 		stream.AwaitProducer()
 	}
+	err = j.apply(r)
+	if broken, ok := errors.AsType[*stream.Broken](err); ok && !j.Undo {
+		return j.adviseOnDamage(r.Header, broken)
+	}
+	return err
+}
+
+// adviseOnDamage adds to the error of a replay the command that gets all that came before the fault.
+func (j *job) adviseOnDamage(h *record.Header, broken *stream.Broken) error {
+	if h == nil || h.Source != record.FromTrail || h.Follow || h.Reverse {
+		return broken
+	}
+	var at uint64
+	if f, err := position.Load(j.dir); err == nil {
+		at = f.Since()
+	}
+	source, what := fmt.Sprintf("auditcat --until %d", broken.Whole), "to get all that comes before that"
+	if at > broken.Whole {
+		source, what = "auditcat --for "+say.Word(j.dir), fmt.Sprintf("the files need only what comes after serial %d; to get that", at)
+	} else if h.Since > 0 && h.Bounded {
+		source = fmt.Sprintf("auditcat --since %d --until %d", h.Since, broken.Whole)
+	}
+	if len(h.Filters) > 0 || j.Rows || j.Again || j.DryRun || j.OnConflict != tally.Stop {
+		return fmt.Errorf("%w\nnothing changed; it breaks off after serial %d; %s, start the same pipeline with: %s", broken, broken.Whole, what, source)
+	}
+	return fmt.Errorf("%w\nnothing changed; it breaks off after serial %d; %s, run: %s | %s", broken, broken.Whole, what, source, j.command)
+}
+
+func (j *job) apply(r *record.Reader) error {
 	if pages.Fits(r.Header) && !j.Rows && !j.Again {
 		if done, err := j.byPages(j, r); done || err != nil {
 			return err
@@ -104,7 +135,7 @@ func (j *job) read(in io.Reader) error {
 	if err := j.checkHeader(r.Header); err != nil {
 		return err
 	}
-	j.script = script.New(j.say, r.Header)
+	j.script = script.New(r.Header)
 	defer j.script.Close()
 	if err := j.script.Read(r); err != nil {
 		return err

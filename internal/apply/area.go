@@ -28,10 +28,11 @@ type areaJob struct {
 	backward bool // the script's transactions are taken last first
 	invert   bool // and each record is turned round
 	policy   tally.Policy
-	holds    func(serial uint64) bool // nil unless transactions may be skipped
+	holder   holder // nil unless transactions may be skipped
 
-	serials position.Spans
-	history *history.History
+	serials, skipped position.Spans // of the stream's transactions, if they are the target's own
+	takenBack        position.Spans // the serials that those transactions themselves undo
+	history          *history.History
 }
 
 // editor is all that differs between the kinds of area. Its methods are called in this order.
@@ -85,7 +86,9 @@ func checkPresent(name, path, advice string) error {
 }
 
 // skips reports whether the area has a transaction already.
-func (a *areaJob) skips(begin *record.Record) bool { return a.holds != nil && a.holds(begin.Serial) }
+func (a *areaJob) skips(begin *record.Record) bool {
+	return a.holder != nil && a.holder.holds(begin.Serial)
+}
 
 // each visits the transactions to make, in order.
 func (a *areaJob) each(visit func(*script.Transaction) error) error {

@@ -39,7 +39,7 @@ func (j *job) commit() error {
 
 func (j *job) newIntent(areas []*areaJob) (*intent, error) {
 	in := &intent{Version: intentVersion, ID: rand.Text(), Digest: j.script.Digest(), Serial: j.head(), Label: j.label, Undo: j.Undo, Written: j.script.Written,
-		JSON: j.json, Policy: j.OnConflict, Filters: rowFilters(&j.script.Header), Serials: map[string]position.Spans{}, Up: j.recovered}
+		JSON: j.json, Policy: j.OnConflict, Filters: partOf(&j.script.Header), Serials: map[string]position.Spans{}, Up: j.recovered}
 	for _, a := range j.areas {
 		if !a.live {
 			in.Serials[a.Name] = a.serials

@@ -77,6 +77,8 @@ func (t *copyTarget) area(name string) (control.Spec, *position.Area, bool) {
 	return control.Spec{Name: name}, nil, false
 }
 
+func (t *copyTarget) holder(a *areaJob) (holder, error) { return a.job.restoredHolder(a) }
+
 func (t *copyTarget) locate(a *areaJob) (string, error) {
 	path, err := store.AreaPath(t.dir, a.Name)
 	if err != nil {

@@ -40,8 +40,9 @@ type intent struct {
 	// Up names the recovering areas that are live afterwards.
 	Up []string `json:"up"`
 
-	size int64 // of the file, without the marks
-	done int   // how many steps are known to be committed
+	size    int64 // of the file, without the marks
+	resumed bool  // it was read back from the file
+	done    int   // how many steps are known to be committed
 }
 
 // step is one area's commit. Before and After identify a flat file's bytes, or a database's schema.
@@ -122,7 +123,7 @@ func readIntent(f *io.SectionReader, s *script.Script) (*intent, error) {
 	if !bytes.Equal(sum.Sum(nil), want) {
 		return nil, fault.Damagedf("it does not match its checksum")
 	}
-	body, in := bufio.NewReader(io.NewSectionReader(f, int64(headSize), length)), &intent{size: int64(headSize) + length}
+	body, in := bufio.NewReader(io.NewSectionReader(f, int64(headSize), length)), &intent{resumed: true, size: int64(headSize) + length}
 	line, err := body.ReadBytes('\n')
 	if err != nil || json.Unmarshal(line, in) != nil || len(in.Steps) == 0 {
 		return nil, fault.Damagedf("it is not an intent")

@@ -10,13 +10,12 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
-	"afterlook/internal/base/say"
 )
 
 // writtenIntent returns the file of a real intent of two steps, the first of them done.
 func writtenIntent(t testing.TB) []byte {
 	r, err := record.NewReader(bytes.NewBufferString(`{"type":"begin"} {"type":"row","area":"p.csv","op":"insert","after":{"id":"1"}} {"type":"commit"}`))
-	j := &job{script: script.New(say.Discard(), nil)}
+	j := &job{script: script.New(nil)}
 	if err != nil || j.script.Read(r) != nil {
 		t.Fatal("the stream was not read", err)
 	}
@@ -34,7 +33,7 @@ func writtenIntent(t testing.TB) []byte {
 }
 
 func decodeIntent(data []byte) (*intent, error) {
-	s := script.New(say.Discard(), nil)
+	s := script.New(nil)
 	defer s.Close()
 	return readIntent(io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))), s)
 }

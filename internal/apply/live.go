@@ -27,14 +27,18 @@ import (
 // applyPatience is how long an apply waits for another to finish.
 const applyPatience = time.Minute
 
+// recoverCommand brings back the areas that are missing.
+const recoverCommand = "dumpr && auditcat | applylog"
+
 // liveTarget is a database's own areas. The trail says what they hold, and gets their changes.
 type liveTarget struct {
 	files
 	db       *store.DB
 	control  *control.Control
 	session  *writer.Session
-	borrowed bool // the session is the caller's to close
-	paused   bool // capture waits for settle
+	borrowed bool               // the session is the caller's to close
+	paused   bool               // capture waits for settle
+	revised  *history.Revisions // once they are read
 }
 
 func openLive(report *say.Reporter, root string) (target, error) {
@@ -119,7 +123,11 @@ func (t *liveTarget) byPages(j *job, r *record.Reader) (bool, error) {
 		return true, err
 	}
 	label := record.Label{User: cmp.Or(j.As, history.Program), Program: history.Program, Note: fmt.Sprintf("restore to serial %d", result.Serial)}
-	if err := t.bringUp(label, result.Areas); err != nil {
+	tell := t.say.Warn
+	if j.Undo || r.Header.Until != nil { // to stop short is just what was asked
+		tell = t.say.Info
+	}
+	if err := t.bringUp(label, result.Areas, tell); err != nil {
 		return true, err
 	}
 	t.unlock()
@@ -178,11 +186,11 @@ func (t *liveTarget) locate(a *areaJob) (string, error) {
 	case area.Status == control.Recovering && (a.restored == nil || !a.job.own && !a.job.resumed):
 		return "", fmt.Errorf("%s is recovering; nothing changed; finish that with auditcat | applylog, or accept it with ctlfile up %s", a.Name, name)
 	}
-	return path, checkPresent(a.Name, path, "dumpr && auditcat | applylog")
+	return path, checkPresent(a.Name, path, recoverCommand)
 }
 
 func (t *liveTarget) conclude(in *intent) error {
-	if err := t.bringUp(in.Label, in.Up); err != nil {
+	if err := t.bringUp(in.Label, in.Up, t.say.Warn); err != nil {
 		return err
 	}
 	for _, name := range t.recovering() {
@@ -193,29 +201,35 @@ func (t *liveTarget) conclude(in *intent) error {
 	return t.noteLabel(in)
 }
 
-// bringUp makes recovering areas live, and logs how they differ from the trail's head.
-func (t *liveTarget) bringUp(label record.Label, names []string) (err error) {
+// bringUp makes recovering areas live, logs how they differ from the trail's head, and tells what they are without.
+func (t *liveTarget) bringUp(label record.Label, names []string, tell func(string, ...any)) error {
 	if len(names) == 0 {
 		return nil
 	}
-	label.Undoes, label.Restart = history.Abandoned(t.db, names...), ""
+	missing := history.FindMissing(t.db, names...)
+	label.Undoes, label.Restart = history.Undoes(missing.Serials), ""
 	if err := t.session.SetStatus(control.Up, &label, names...); err != nil {
 		return err
 	}
 	for _, name := range names {
 		t.say.Info("%s is up, and is captured again", name)
 	}
-	if t.control, err = t.db.Control(); err != nil {
+	missing.Report(tell)
+	if err := position.Forget(t.dir, names...); err != nil {
 		return err
 	}
-	return position.Forget(t.dir, names...)
+	if err := t.session.LogEvent("up", say.Some(names)+", by "+label.Note); err != nil {
+		return err
+	}
+	return t.update(t.db.Control())
 }
 
 // noteLabel makes sure that the trail has what a restarting job will ask for. No transaction
 // carries it if nothing needed to change, or if a crash came between the commit and its logging.
 func (t *liveTarget) noteLabel(in *intent) error {
 	live := slices.ContainsFunc(in.Steps, func(s step) bool { return !s.Restored })
-	if in.Label.Restart == "" && len(in.Label.Undoes) == 0 || !in.Written && !live {
+	lostReplay := len(in.Label.Replays) > 0 && in.resumed // Events does not visit replays, so this one may be said twice
+	if in.Label.Restart == "" && len(in.Label.Undoes) == 0 && !lostReplay || !in.Written && !live {
 		return nil
 	}
 	tr, err := t.db.Trail()

@@ -1,16 +1,13 @@
 package apply
 
 import (
-	"cmp"
 	"slices"
-	"strings"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
 	"afterlook/internal/apply/script"
 	"afterlook/internal/apply/sqlrows"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
@@ -19,6 +16,9 @@ import (
 func (j *job) plan() error {
 	if j.script.Descending && !j.Undo {
 		return fault.Usagef("the stream has its newest transaction first; add --undo, or leave out auditcat --reverse")
+	}
+	if j.script.Written && j.script.Unknown != "" {
+		return fault.Damagedf(`a record has the unknown type %q; a change has the type "row", with an "op", or the type "schema"; nothing changed`, j.script.Unknown)
 	}
 	j.own = j.owns(j.script)
 	if j.Undo {
@@ -32,26 +32,24 @@ func (j *job) plan() error {
 	if j.script.Written { // one of its transactions can span areas
 		j.transactions = j.script.Transactions()
 	}
-	j.serials = normalized(j.serials)
+	j.serials = position.Sorted(j.serials)
 	j.label = j.newLabel()
 	return nil
 }
 
-func (j *job) planArea(part *script.Area) error {
+func (j *job) planArea(part *script.Area) (err error) {
 	a := j.newArea(part)
-	if at := a.restored; j.own && !j.Undo && !j.Again && at != nil {
-		partly := at.Partly[rowFilters(&j.script.Header)]
-		a.holds = func(serial uint64) bool { return at.Holds(serial) || partly.Contains(serial) }
-		if h := j.script.Header; !h.Selective && !j.Rows && !at.Holds(h.Since) && h.Since > at.Serial {
-			return fault.Damagedf("there is a gap: %s is at serial %d, and the stream starts after serial %d; use auditcat --for %s, or add --rows to leave the gap",
-				a.Name, at.Serial, h.Since, say.Word(j.dir))
+	if j.own && !j.Undo && !j.Again && (a.live || a.restored != nil) {
+		if a.holder, err = j.holder(a); err != nil {
+			return err
 		}
-	} else if j.own && !j.Undo && !j.Again && a.live {
-		head := j.head()
-		a.holds = func(serial uint64) bool { return serial <= head }
 	}
 	before := j.transactions
-	if err := part.Each(j.script.Descending, a.planTransaction); err != nil {
+	err = part.Each(j.script.Descending, a.planTransaction)
+	if err == nil && a.holder != nil {
+		err = a.holder.explain(a)
+	}
+	if err != nil {
 		a.history.Close()
 		return err
 	}
@@ -70,6 +68,7 @@ func (a *areaJob) planTransaction(t *script.Transaction) (err error) {
 	j, begin := a.job, &t.Begin
 	if a.skips(begin) {
 		j.held++
+		a.skipped = a.skipped.With(record.Span{First: begin.Serial, Last: begin.Serial})
 		return countRows(t, &j.tally.Skipped)
 	}
 	if begin.Op == record.Add && (j.Undo || a.live) {
@@ -87,6 +86,9 @@ func (a *areaJob) planTransaction(t *script.Transaction) (err error) {
 	j.transactions++
 	if j.own {
 		a.serials = a.serials.With(record.Span{First: begin.Serial, Last: begin.Serial})
+	}
+	if len(begin.Undoes)+len(begin.Replays) > 0 {
+		a.takenBack = a.takenBack.Minus(position.Sorted(begin.Replays)).Union(position.Sorted(begin.Undoes))
 	}
 	if begin.Run != 0 && (j.oldestRun == 0 || begin.Run < j.oldestRun) {
 		j.oldestRun = begin.Run
@@ -113,7 +115,7 @@ func (a *areaJob) checkTransaction(begin *record.Record) error {
 }
 
 func (a *areaJob) planRecord(rec *record.Record) error {
-	if err := checkMisspeltBefore(rec); err != nil {
+	if err := checkFields(rec, a.job.script.Written); err != nil {
 		return err
 	}
 	if a.job.script.Header.Rounded() {
@@ -137,23 +139,4 @@ func countRows(t *script.Transaction, counts *tally.Counts) error {
 		}
 		return nil
 	})
-}
-
-// rowFilters spells a stream's filters if they may have left out some rows of a transaction, and is empty otherwise.
-func rowFilters(h *record.Header) string {
-	byRow := func(filter string) bool {
-		return slices.ContainsFunc([]string{"--table", "--op", "--key", "--column", "--where", "--type"}, func(flag string) bool { return strings.HasPrefix(filter, flag) })
-	}
-	if !slices.ContainsFunc(h.Filters, byRow) {
-		return ""
-	}
-	return strings.Join(slices.DeleteFunc(slices.Clone(h.Filters), func(filter string) bool { return !byRow(filter) && filter != "--invert" }), " ")
-}
-
-func normalized(spans position.Spans) (set position.Spans) {
-	slices.SortFunc(spans, func(a, b record.Span) int { return cmp.Compare(a.First, b.First) })
-	for _, span := range spans {
-		set = set.With(span)
-	}
-	return set
 }

@@ -50,7 +50,7 @@ func (j *job) resume() (*intent, error) {
 	if err != nil {
 		return nil, err
 	}
-	j.script = script.New(j.say, nil)
+	j.script = script.New(nil)
 	defer j.script.Close()
 	defer j.discard()
 	in, err := readIntent(io.NewSectionReader(f, 0, info.Size()), j.script)

@@ -32,6 +32,8 @@ type target interface {
 	parts(j *job) []*script.Area
 	// area describes one of the target's files. restored is nil unless dumpr put it there and it is not live.
 	area(name string) (spec control.Spec, restored *position.Area, live bool)
+	// holder returns what knows which transactions an area has already.
+	holder(a *areaJob) (holder, error)
 	// locate returns the path of an area that may be changed, or says why it may not.
 	locate(a *areaJob) (string, error)
 	// review refuses, or warns of, what only the target's history can tell about a planned job.

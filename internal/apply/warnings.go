@@ -10,7 +10,6 @@ import (
 	"afterlook/internal/apply/script"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/tally"
-	"afterlook/internal/store/position"
 )
 
 // review points out where an undo of the database's own history would do less, or more, than it seems to say.
@@ -19,14 +18,14 @@ func (t *liveTarget) review(j *job) error {
 		return nil
 	}
 	t.warnOfLaterWork(j.script)
+	for _, a := range j.areas {
+		if err := t.refuseSecondUndo(a); err != nil {
+			return err
+		}
+	}
 	tr, err := t.trail()
 	if err != nil {
 		return err
-	}
-	for _, a := range j.areas {
-		if err := a.refuseSecondUndo(tr); err != nil {
-			return err
-		}
 	}
 	return j.warnOfPrunedRun(tr)
 }
@@ -34,14 +33,14 @@ func (t *liveTarget) review(j *job) error {
 // warnOfRestoredWork is for "all but bob's", which cannot take out what the dump already held.
 func (j *job) warnOfRestoredWork() {
 	h := &j.script.Header
-	if !j.own || j.Undo || j.position == nil || !slices.Contains(h.Filters, "--invert") {
+	if !j.own || j.Undo || j.position == nil || !h.Inverted && !slices.Contains(h.Filters, "--invert") {
 		return
 	}
 	newest := h.Since
 	for _, at := range j.position.Areas {
 		newest = max(newest, at.Serial)
 	}
-	if rowFilters(h) == "" && uint64(j.held) == newest-h.Since { // the filter left out none of those
+	if partOf(h) == "" && uint64(j.held) == newest-h.Since { // the filter left out none of those
 		return
 	}
 	for _, at := range j.position.Areas {
@@ -96,48 +95,18 @@ func (j *job) warnOfPrunedRun(t *trail.Trail) error {
 
 // refuseSecondUndo guards a record file with no key. Its records are known by their
 // contents alone, so a second undo would find their twins and see no conflict.
-func (a *areaJob) refuseSecondUndo(t *trail.Trail) error {
+func (t *liveTarget) refuseSecondUndo(a *areaJob) error {
 	if !a.live || a.keyed() || a.part.Rows == 0 || a.Kind == record.Fixed || a.policy == tally.Force {
 		return nil
 	}
-	var undone position.Spans
-	var serial, undo uint64
-	err := t.Events(func(rec *record.Record) error {
-		if rec.Serial < a.serials[0].First {
-			return trail.Stop
+	revisions, err := t.revisions(a.job.script.Oldest)
+	held := revisions.Holdings(a.Name, a.serials)
+	for _, absence := range held.Absences() {
+		gone := absence.Serials.Within(a.serials).Minus(held.Partly()[partOf(&a.job.script.Header)])
+		if len(gone) > 0 && (absence.Reason == history.Undone || absence.Reason == history.LeftOut) {
+			return fault.Conflictf("%s: serial %d was undone already, by serial %d, and with no key a second undo would change other records that look the same\n"+
+				"nothing changed; if the first took back only a part, select the rest and add --on-conflict force", a.Name, gone[0].First, absence.By)
 		}
-		if rec.Type != record.TypeBegin || rec.Area != a.Name || undone.Contains(rec.Serial) || a.serials.Contains(rec.Serial) {
-			return nil
-		}
-		for _, span := range rec.Undoes {
-			undone = undone.With(span)
-			if i := slices.IndexFunc(a.serials, func(s record.Span) bool { return s.First <= span.Last && span.First <= s.Last }); i >= 0 {
-				serial, undo = max(span.First, a.serials[i].First), rec.Serial
-				return trail.Stop
-			}
-		}
-		return nil
-	})
-	if err != nil || undo == 0 {
-		return err
 	}
-	redone := false
-	err = t.Read(undo, t.Head.Serial, func(raw record.Raw) error {
-		if raw.Type() != record.TypeBegin || string(raw.Text("area")) != a.Name {
-			return nil
-		}
-		var begin record.Record
-		if err := raw.Decode(&begin); err != nil {
-			return err
-		}
-		if redone = history.IsReplay(&begin); redone {
-			return trail.Stop
-		}
-		return nil
-	})
-	if redone || err != nil {
-		return err
-	}
-	return fault.Conflictf("%s: serial %d was undone already, by serial %d, and with no key a second undo would change other records that look the same\n"+
-		"nothing changed; if the first took back only a part, select the rest and add --on-conflict force", a.Name, serial, undo)
+	return err
 }

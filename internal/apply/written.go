@@ -30,17 +30,38 @@ func checkComplete(rec *record.Record, written, undo bool) error {
 	return fault.Damagedf("%s: the row %s %s needs %s; nothing changed", rec.Area, rec.Table, render.Row(rec.Key), lack)
 }
 
-// checkMisspeltBefore keeps a change from going unchecked because readers skip the fields that they do not know.
-func checkMisspeltBefore(rec *record.Record) error {
-	if rec.Type != record.TypeRow || rec.Op == record.Insert || rec.Before != nil {
-		return nil
+// checkFields refuses a field that a person wrote and that would be ignored. In a logged record
+// it may be a later version's, so there it refuses only what looks like a misspelt "before".
+func checkFields(rec *record.Record, written bool) error {
+	names := rec.UnknownFields()
+	if rec.Type.IsChange() && (rec.Old != nil || rec.New != nil) { // they have a meaning, but not here
+		names = append(names, map[bool]string{true: "old", false: "new"}[rec.Old != nil])
 	}
-	for _, name := range rec.UnknownFields() {
-		if word := strings.ToLower(name); word == "old" || strings.HasPrefix(word, "bef") || strings.HasSuffix(word, "fore") {
+	for _, name := range names {
+		word := strings.ToLower(name)
+		switch guard := word == "old" || strings.HasPrefix(word, "bef") || strings.HasSuffix(word, "fore"); {
+		case guard && rec.Type == record.TypeRow && (written || rec.Op != record.Insert && rec.Before == nil):
 			return fault.Damagedf(`%s: a row has the unknown field %q; call it "before" to have its values checked; nothing changed`, rec.Area, name)
+		case written:
+			return fault.Damagedf("%s: a %s record has the unknown field %q; its fields are %s; nothing changed", rec.Area, rec.Type, name, usualFields(rec.Type))
 		}
 	}
 	return nil
+}
+
+func usualFields(t record.Type) string {
+	switch t {
+	case record.TypeBegin:
+		return "type, area, user, program, note and restart"
+	case record.TypeRow:
+		return "type, area, table, op, key, before and after"
+	case record.TypeSchema:
+		return "type, area, op, name, before and after"
+	case record.TypeCommit:
+		return "type and restart"
+	default:
+		return "those that auditcat gives it"
+	}
 }
 
 // checkUnrounded refuses a number that a 64-bit integer, or an infinity, may have become as a double.

@@ -1,11 +1,14 @@
 package history
 
 import (
-	"errors"
+	"cmp"
+	"fmt"
 	"math"
+	"slices"
+	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/formats/trail"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/position"
 )
@@ -13,15 +16,22 @@ import (
 // maxUndoes keeps a label well inside a record's limits.
 const maxUndoes = 50_000
 
-// Undoes returns serials as a label's Undoes. Of very many it keeps the newest, which are those that a restart asks about.
+// Undoes returns serials as a label's Undoes or Replays. Of very many it keeps the newest, which are those that a restart asks about.
 func Undoes(serials position.Spans) []record.Span { return serials[max(len(serials)-maxUndoes, 0):] }
 
-// Abandoned returns the transactions that areas which were restored in place do not hold.
+// Missing is the transactions that areas which were restored in place do not hold.
 // The label that makes those areas live again undoes them, so that no job resumes after work that is gone.
-func Abandoned(db *store.DB, names ...string) []record.Span {
+type Missing struct {
+	Serials      position.Spans
+	transactions int64
+	areas, users []string
+}
+
+// FindMissing compares the named areas' positions with the trail.
+func FindMissing(db *store.DB, names ...string) (m Missing) {
 	f, err := position.Load(db.Root)
 	if err != nil {
-		return nil // they were not restored by dumpr, so nothing is known of them
+		return m // they were not restored by dumpr, so nothing is known of them
 	}
 	since, areas := uint64(math.MaxUint64), map[string]*position.Area{}
 	for _, name := range names {
@@ -32,25 +42,62 @@ func Abandoned(db *store.DB, names ...string) []record.Span {
 			}
 		}
 	}
-	var lost position.Spans
-	visit := func(raw record.Raw) error {
-		if raw.Type() != record.TypeBegin {
-			return nil
-		}
-		if a, serial := areas[string(raw.Text("area"))], raw.Serial(); a != nil && !a.Holds(serial) {
-			lost = lost.With(record.Span{First: serial, Last: serial})
-		}
-		return nil
-	}
 	t, err := db.Trail()
-	if err == nil && since < t.Head.Serial {
-		err = t.Read(since, t.Head.Serial, visit)
-	}
-	if pruned, ok := errors.AsType[*trail.Pruned](err); ok {
-		err = t.Read(pruned.Start, t.Head.Serial, visit)
+	if err == nil {
+		err = eachFrame(t, since, func(_, rec *record.Record) {
+			if a := areas[rec.Area]; rec.Type == record.TypeBegin && a != nil && !a.Holds(rec.Serial) {
+				m.add(rec)
+			}
+		})
 	}
 	if err != nil {
-		db.Say.Warn("%v\nctlfile restart may give a value from work that the restore left out", err)
+		db.Say.Warn("%v\nwhat the restore left out from there on is not known, so ctlfile restart may give a value from that work", err)
 	}
-	return Undoes(lost)
+	return m
+}
+
+func (m *Missing) add(begin *record.Record) {
+	m.Serials = m.Serials.With(record.Span{First: begin.Serial, Last: begin.Serial})
+	m.transactions++
+	m.areas, m.users = withName(m.areas, begin.Area), withName(m.users, cmp.Or(begin.User, "no known user"))
+}
+
+// withName adds to a set of names that is only for show, and so need not grow without end.
+func withName(names []string, name string) []string {
+	const most = 1000
+	if len(names) == most || slices.Contains(names, name) {
+		return names
+	}
+	return append(names, name)
+}
+
+// Report names what is missing, if anything is, through a reporter's Warn or Info.
+func (m Missing) Report(tell func(format string, args ...any)) {
+	if m.transactions > 0 {
+		tell("%s: left out %s, %s, by %s\nthe trail keeps that work; to add it, run auditcat | applylog, with auditfilter between them to choose",
+			say.Some(m.areas), say.Count(m.transactions, "transaction"), Spell(m.Serials), say.Some(m.users))
+	}
+}
+
+// Abandoned finds and names what the areas are missing, and returns it as a label's Undoes.
+func Abandoned(db *store.DB, names ...string) []record.Span {
+	m := FindMissing(db, names...)
+	m.Report(db.Say.Info)
+	return Undoes(m.Serials)
+}
+
+// Spell names some serials, or the first few and the last of them.
+func Spell(serials position.Spans) string {
+	const most = 8
+	var words []string
+	for _, span := range serials[:min(len(serials), most)] {
+		words = append(words, span.String())
+	}
+	if len(serials) > most {
+		words = append(words, fmt.Sprintf("… %d", serials[len(serials)-1].Last))
+	}
+	if len(serials) == 1 && serials[0].First == serials[0].Last {
+		return "serial " + words[0]
+	}
+	return "serials " + strings.Join(words, ", ")
 }

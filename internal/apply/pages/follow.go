@@ -9,6 +9,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/scratch"
+	"afterlook/internal/stream"
 )
 
 // batchInterval is how long a standby gathers transactions before it makes them durable.
@@ -45,7 +46,7 @@ func (s *session) follow(r *record.Reader) error {
 func (b *standby) read(r *record.Reader) error {
 	saved := scratch.NewUnits(b.session.Dir)
 	defer saved.Reset()
-	return each(r, func(raw record.Raw) error {
+	return stream.Each(r, func(raw record.Raw) error {
 		if err := saved.Add(0, raw); err != nil || raw.Type() != record.TypeCommit {
 			return err
 		}

@@ -7,7 +7,6 @@
 package pages
 
 import (
-	"io"
 	"time"
 
 	"afterlook/formats/record"
@@ -16,6 +15,7 @@ import (
 	"afterlook/internal/base/scratch"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
+	"afterlook/internal/stream"
 )
 
 // Options say what to replay on, and how.
@@ -67,7 +67,7 @@ func Run(r *record.Reader, o Options) (Result, error) {
 	case o.Undo && !r.Header.Reverse:
 		err = newestFirst(r, s.scratch(), s.play)
 	default:
-		err = each(r, s.play)
+		err = stream.Each(r, s.play)
 	}
 	if err == nil {
 		err = s.end(r.End)
@@ -90,26 +90,11 @@ func checkUsage(h *record.Header, o Options) error {
 	return nil
 }
 
-func each(r *record.Reader, visit func(record.Raw) error) error {
-	for {
-		raw, err := r.Next()
-		if err == io.EOF { //nolint:errorlint // a wrapped one is a failed transfer
-			return nil
-		}
-		if err == nil {
-			err = visit(raw)
-		}
-		if err != nil {
-			return err
-		}
-	}
-}
-
 // newestFirst reads a whole stream, then visits its transactions from last to first.
 func newestFirst(r *record.Reader, scratchDir string, visit func(record.Raw) error) error {
 	saved := scratch.NewUnits(scratchDir)
 	defer saved.Reset()
-	if err := each(r, func(raw record.Raw) error { return saved.Add(0, raw) }); err != nil {
+	if err := stream.Each(r, func(raw record.Raw) error { return saved.Add(0, raw) }); err != nil {
 		return err
 	}
 	return saved.Records(0, saved.Len(), true, visit)

@@ -4,7 +4,6 @@ package script
 import (
 	"cmp"
 	"encoding/hex"
-	"io"
 	"maps"
 	"slices"
 	"strings"
@@ -15,8 +14,8 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/apply/sqlrows"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/say"
 	"afterlook/internal/base/scratch"
+	"afterlook/internal/stream"
 )
 
 const (
@@ -37,6 +36,10 @@ type Script struct {
 	Descending bool
 	// First is the begin of the first transaction.
 	First record.Record
+	// Oldest is the lowest serial.
+	Oldest uint64
+	// Unknown is the first type of record that this version does not know, and has left out.
+	Unknown record.Type
 	// Label gathers what the transactions say of themselves: the last value given of each field.
 	Label record.Label
 	// SeveralUsers means that the transactions do not all name the same user.
@@ -51,7 +54,6 @@ type Script struct {
 	touched  []*Area
 	previous uint64 // serial
 	up, down bool   // a serial was no lower, or no higher, than the one before
-	say      *say.Reporter
 }
 
 // Area is the part of a script that is about one area.
@@ -67,8 +69,8 @@ type Area struct {
 }
 
 // New starts a script. The header is nil for a stream without one.
-func New(report *say.Reporter, header *record.Header) *Script {
-	s := &Script{say: report, areas: map[string]*Area{}, digest: xxh3.New()}
+func New(header *record.Header) *Script {
+	s := &Script{areas: map[string]*Area{}, digest: xxh3.New()}
 	if header != nil {
 		s.Header, s.Descending = *header, header.Reverse
 	}
@@ -77,16 +79,8 @@ func New(report *say.Reporter, header *record.Header) *Script {
 
 // Read adds the rest of a stream.
 func (s *Script) Read(r *record.Reader) error {
-	for {
-		raw, err := r.Next()
-		if err == io.EOF { //nolint:errorlint // a wrapped one is a failed transfer
-			break
-		} else if err != nil {
-			return err
-		}
-		if err := s.Add(raw); err != nil {
-			return err
-		}
+	if err := stream.Each(r, s.Add); err != nil {
+		return err
 	}
 	if r.End != nil {
 		s.End = r.End.Serial
@@ -133,8 +127,8 @@ func (s *Script) Add(raw record.Raw) error {
 		return s.addBegin(raw)
 	case t == record.TypeCommit:
 		return s.addCommit(raw)
-	case !t.IsChange() && s.Written && !slices.Contains([]record.Type{record.TypeMark, record.TypeRun, record.TypeNote}, t):
-		s.say.WarnOnce(`records of the unknown type %q are skipped; a change has the type "row" or "schema"`, t)
+	case !t.IsChange() && !slices.Contains([]record.Type{record.TypeMark, record.TypeRun, record.TypeNote}, t):
+		s.Unknown = cmp.Or(s.Unknown, t)
 		return nil
 	case !t.IsChange(), t == record.TypePage && s.begin.Kind == record.SQLite && !s.changesHeader(raw):
 		return nil
@@ -174,10 +168,11 @@ func (s *Script) addBegin(raw record.Raw) error {
 	}
 	if s.number++; s.number == 1 {
 		s.First = record.Record{Serial: b.Serial, Time: b.Time, Area: b.Area}
+		s.Oldest = b.Serial
 	} else {
 		s.up, s.down = s.up || b.Serial >= s.previous, s.down || b.Serial <= s.previous
 	}
-	s.previous, s.touched = b.Serial, s.touched[:0]
+	s.Oldest, s.previous, s.touched = min(s.Oldest, b.Serial), b.Serial, s.touched[:0]
 	s.Written = s.Written || s.Header.Source == "" && (b.Serial == 0 || b.Kind == "")
 	l := &s.Label
 	s.SeveralUsers = s.SeveralUsers || l.User != "" && b.User != "" && l.User != b.User

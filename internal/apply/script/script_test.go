@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"afterlook/formats/record"
-	"afterlook/internal/base/say"
 )
 
 // Enough alternation to pass maxRanges, with every third transaction over both areas.
@@ -24,7 +23,7 @@ func TestEachAreaGetsItsOwnRecordsInEitherOrder(t *testing.T) {
 		text.WriteString(`{"type":"commit"}`)
 	}
 	r, err := record.NewReader(strings.NewReader(text.String()))
-	s := New(say.Discard(), nil)
+	s := New(nil)
 	defer s.Close()
 	if err != nil || s.Read(r) != nil || len(s.Areas()) != 2 {
 		t.Fatal("the stream was not read", err)

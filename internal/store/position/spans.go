@@ -1,8 +1,10 @@
 package position
 
 import (
+	"cmp"
 	"slices"
 	"sort"
+	"strings"
 
 	"afterlook/formats/record"
 )
@@ -51,4 +53,55 @@ func (s Spans) Without(span record.Span) Spans {
 		}
 	}
 	return slices.Replace(s, first, end, kept...)
+}
+
+// Union returns the set with all of another added. Like append, it may reuse the set's memory.
+func (s Spans) Union(other Spans) Spans {
+	if len(other) == 1 {
+		return s.With(other[0])
+	}
+	return Sorted(slices.Concat(s, other))
+}
+
+// Sorted returns the set of spans that are in any order, and may overlap. It reorders them.
+func Sorted(spans []record.Span) (set Spans) {
+	slices.SortFunc(spans, func(a, b record.Span) int { return cmp.Compare(a.First, b.First) })
+	for _, span := range spans {
+		set = set.With(span)
+	}
+	return set
+}
+
+// Minus returns a new set of the serials that are not in another.
+func (s Spans) Minus(other Spans) (rest Spans) {
+	for _, span := range s {
+		rest = append(rest, span)
+		for _, cut := range other[other.from(span.First):] {
+			if cut.First > span.Last {
+				break
+			}
+			rest = rest.Without(cut)
+		}
+	}
+	return rest
+}
+
+// Within returns a new set of the serials that are also in another.
+func (s Spans) Within(other Spans) Spans { return s.Minus(s.Minus(other)) }
+
+// Count is the number of serials.
+func (s Spans) Count() (n int64) {
+	for _, span := range s {
+		n += int64(span.Last - span.First + 1)
+	}
+	return n
+}
+
+// String spells the set as auditfilter --serial takes it.
+func (s Spans) String() string {
+	words := make([]string, len(s))
+	for i, span := range s {
+		words[i] = span.String()
+	}
+	return strings.Join(words, ",")
 }
