@@ -15,7 +15,7 @@ import (
 const batchSize = 100_000
 
 // batch makes row changes in three steps: find the records that they name, make
-// the changes in order on a sketch of the file, and write the file out.
+// the changes in order on a list of those records, and write the file out.
 type batch struct {
 	limit   int
 	changes scratch.Tape
@@ -28,11 +28,11 @@ type batch struct {
 	count   int64           // and after the changes so far
 	texts   scratch.Spool   // records that the batch has spelt
 
-	found   []*node // in the file's order
-	head    node    // stands before the first record
-	orphans []*node // inserted by index, because the record before them is gone
-	tail    []*node // inserted at the end
-	last    *node   // the latest insert
+	found      []*node // in the file's order
+	head       node    // stands before the first record
+	byPosition []*node // inserted by index, because the record before them is gone
+	tail       []*node // inserted at the end
+	last       *node   // the latest insert
 
 	lostLast bool // a record with no line end was deleted
 }
@@ -53,7 +53,7 @@ type node struct {
 	respelt, deleted bool
 	verbatim         bool // its line end, or the lack of one, was logged
 
-	twin           *node // the next with its identity
+	next           *node // the next with its identity
 	child, sibling *node // inserted straight after it, newest first
 }
 
@@ -177,7 +177,7 @@ func (b *batch) find() error {
 		if s.room <= 0 && !named {
 			continue
 		}
-		n := &node{id: id, index: lines.Index, offset: lines.Offset, size: int64(len(lines.Raw)), twin: s.live}
+		n := &node{id: id, index: lines.Index, offset: lines.Offset, size: int64(len(lines.Raw)), next: s.live}
 		b.slots[id], b.found = (slot{live: n, room: s.room - 1}), append(b.found, n)
 		if named {
 			b.byIndex[n.index] = n
@@ -197,10 +197,10 @@ func (b *batch) lookUp(id table.ID, index int64) (best *node, several bool) {
 	for link := &s.live; *link != nil && seen < tries; {
 		n := *link
 		if n.deleted {
-			*link = n.twin
+			*link = n.next
 			continue
 		}
-		seen, link = seen+1, &n.twin
+		seen, link = seen+1, &n.next
 		if best == nil || distance(n) < distance(best) {
 			best = n
 		}
@@ -234,7 +234,7 @@ func (b *batch) remove(n *node) {
 // insert makes a record that follows after, or that has no place yet if after is nil.
 func (b *batch) insert(id table.ID, after *node) *node {
 	s := b.slots[id]
-	n := &node{id: id, twin: s.live}
+	n := &node{id: id, next: s.live}
 	s.live = n
 	b.slots[id] = s
 	b.count++
@@ -267,7 +267,7 @@ func (b *batch) place(id table.ID, at *record.Place) *node {
 		n.index, n.blank = at.Index, at.Blank
 	}
 	if after == nil && at != nil && !b.table.Numbered() {
-		b.orphans = append(b.orphans, n)
+		b.byPosition = append(b.byPosition, n)
 	} else if after == nil {
 		b.tail = append(b.tail, n)
 	}

@@ -11,8 +11,8 @@ import (
 	"afterlook/internal/flatfile/table"
 )
 
-// change is one row change, and what it has found so far.
-type change struct {
+// rowChange is one row change, and what it has found so far.
+type rowChange struct {
 	*record.Record
 	*batch
 	key, newKey record.Row
@@ -30,7 +30,7 @@ type plan struct {
 }
 
 func (p *Patcher) makeChange(rec *record.Record) error {
-	c := change{Record: rec, batch: &p.batch}
+	c := rowChange{Record: rec, batch: &p.batch}
 	if err := c.locate(); err != nil {
 		return err
 	}
@@ -42,7 +42,7 @@ func (p *Patcher) makeChange(rec *record.Record) error {
 	if c.Op != record.Delete && (c.conflict == nil || !c.conflict.Firm && p.options.OnConflict == tally.Force) {
 		var err error
 		if next, err = c.plan(); err != nil {
-			c.refuse("%v", err)
+			c.firmConflictf("%v", err)
 		}
 	}
 	if c.conflict != nil && !p.conflict(c.conflict) {
@@ -54,23 +54,23 @@ func (p *Patcher) makeChange(rec *record.Record) error {
 	return p.applied(rec)
 }
 
-// object notes a conflict that Force can override.
-func (c *change) object(format string, args ...any) {
+// conflictf notes a conflict that Force can override.
+func (c *rowChange) conflictf(format string, args ...any) {
 	if c.conflict == nil {
 		c.conflict = &Conflict{Serial: c.Serial, Op: c.Op, Key: c.key, Reason: fmt.Sprintf(format, args...)}
 	}
 }
 
-// refuse notes one that it cannot.
-func (c *change) refuse(format string, args ...any) {
+// firmConflictf notes one that it cannot.
+func (c *rowChange) firmConflictf(format string, args ...any) {
 	if c.conflict == nil || !c.conflict.Firm {
 		c.conflict = nil
-		c.object(format, args...)
+		c.conflictf(format, args...)
 		c.conflict.Firm = true
 	}
 }
 
-func (c *change) locate() (err error) {
+func (c *rowChange) locate() (err error) {
 	t := c.table
 	if c.key, c.newKey, err = c.keys(c.Record); err != nil {
 		return err
@@ -90,7 +90,7 @@ func (c *change) locate() (err error) {
 		return nil
 	}
 	if several && !t.Keyless() {
-		c.refuse("several records have this key")
+		c.firmConflictf("several records have this key")
 	}
 	if c.raw, err = c.read(c.target); err == nil {
 		c.row, err = t.Row(nil, c.raw, c.target.index)
@@ -99,27 +99,27 @@ func (c *change) locate() (err error) {
 	return err
 }
 
-func (c *change) check() {
+func (c *rowChange) check() {
 	t := c.table
 	switch {
 	case len(c.Omitted) > 0:
-		c.refuse("the values of %s were left out of the trail", strings.Join(c.Omitted, ", "))
+		c.firmConflictf("the values of %s were left out of the trail", strings.Join(c.Omitted, ", "))
 	case c.Op == record.Insert && c.target != nil:
-		c.object("a record with this key exists already")
+		c.conflictf("a record with this key exists already")
 	case c.Op == record.Insert && t.Numbered() && c.id(c.key) != c.id(t.NumberKey(c.count)):
-		c.refuse("the file has %d records, so this one would not get its number", c.count)
+		c.firmConflictf("the file has %d records, so this one would not get its number", c.count)
 	case c.Op == record.Insert:
 		if given, err := t.KeyOf(c.Key, c.After); err == nil && !t.Keyless() && t.ID(given) != c.id(c.key) {
-			c.refuse(`the row's "key" says %s`, keyText(given))
+			c.firmConflictf(`the row's "key" says %s`, keyText(given))
 		}
 	case c.target == nil && c.Op == record.Update && c.Place == nil:
-		c.refuse("%s", c.missing())
+		c.firmConflictf("%s", c.missing())
 	case c.target == nil:
-		c.object("%s", c.missing())
+		c.conflictf("%s", c.missing())
 	case c.Op == record.Update:
 		c.checkUpdate()
 	case t.Numbered() && c.target.index != c.count-1:
-		c.refuse("the file has %d records, and deleting this one would renumber those after it", c.count)
+		c.firmConflictf("the file has %d records, and deleting this one would renumber those after it", c.count)
 	default:
 		for _, column := range slices.Concat(c.Before, c.row) {
 			c.expect(column.Name)
@@ -127,12 +127,12 @@ func (c *change) check() {
 	}
 	for _, column := range c.Key { // a hand-written key may name more than the area's does
 		if found := t.Get(c.row, column.Name, 0); c.target != nil && !t.Matches(&column.Value, found) {
-			c.object(`%s is %s, but the row's "key" says %s`, column.Name, valueText(found), valueText(&column.Value))
+			c.conflictf(`%s is %s, but the row's "key" says %s`, column.Name, valueText(found), valueText(&column.Value))
 		}
 	}
 }
 
-func (c *change) checkUpdate() {
+func (c *rowChange) checkUpdate() {
 	cells := c.changed()
 	for _, cell := range cells {
 		c.expect(cell.Name)
@@ -142,18 +142,18 @@ func (c *change) checkUpdate() {
 	}
 }
 
-func (c *change) checkReuse(reused func(*record.Record, bool) (string, error)) error {
+func (c *rowChange) checkReuse(reused func(*record.Record, bool) (string, error)) error {
 	if reused == nil || c.conflict != nil || c.Op == record.Insert || !c.whole() {
 		return nil
 	}
 	reason, err := reused(c.Record, c.table.SameRow(c.row, c.Before))
 	if reason != "" {
-		c.object("%s", reason)
+		c.conflictf("%s", reason)
 	}
 	return err
 }
 
-func (c *change) missing() string {
+func (c *rowChange) missing() string {
 	if c.table.Keyless() {
 		return "no record has exactly these values, and the area has no key to find one by"
 	}
@@ -161,25 +161,25 @@ func (c *change) missing() string {
 }
 
 // whole reports whether the images are whole rows, so that a column that one lacks is absent and not just unmentioned.
-func (c *change) whole() bool { return c.Place != nil }
+func (c *rowChange) whole() bool { return c.Place != nil }
 
 // expect checks one column against the before-image.
-func (c *change) expect(name string) {
+func (c *rowChange) expect(name string) {
 	t := c.table
 	expected, found := t.Get(c.Before, name, 0), t.Get(c.row, name, 0)
 	switch {
 	case c.conflict != nil, expected == nil && !c.whole(), t.Matches(expected, found):
 	case !t.Has(name) && c.whole() && c.Op == record.Delete: // the column was dropped since
 	case !t.Has(name):
-		c.object("%v", t.NoColumn(name))
+		c.conflictf("%v", t.NoColumn(name))
 	default:
-		c.object("%s is %s, but the change expects %s", name, valueText(found), valueText(expected))
-		c.conflict.Column, c.conflict.Expected, c.conflict.Found = name, expected, found
+		c.conflictf("%s is %s, but the change expects %s", name, valueText(found), valueText(expected))
+		c.conflict.Column = name
 	}
 }
 
 // changed lists the columns in which an update's images differ.
-func (c *change) changed() (cells []table.Cell) {
+func (c *rowChange) changed() (cells []table.Cell) {
 	t := c.table
 	for i, column := range c.After {
 		if old := t.Get(c.Before, column.Name, i); old == nil || !t.Same(old, &column.Value) {
@@ -205,7 +205,7 @@ func (b *batch) wholeRow(rec *record.Record) (row record.Row) {
 }
 
 // plan spells the record that an insert or update leaves.
-func (c *change) plan() (next plan, err error) {
+func (c *rowChange) plan() (next plan, err error) {
 	t := c.table
 	var model []byte
 	if c.Place != nil {
@@ -242,7 +242,7 @@ func (c *change) plan() (next plan, err error) {
 	return next, nil
 }
 
-func (c *change) planRecord(model []byte) (next plan, err error) {
+func (c *rowChange) planRecord(model []byte) (next plan, err error) {
 	if model != nil {
 		return plan{raw: c.table.Refit(model), verbatim: true}, nil
 	}
@@ -250,7 +250,7 @@ func (c *change) planRecord(model []byte) (next plan, err error) {
 	row := c.wholeRow(c.Record)
 	for i, column := range row {
 		if c.whole() && !c.table.Has(column.Name) && !c.table.Same(&column.Value, nil) {
-			c.object("the file no longer has the column %q, so its value %s would be lost", column.Name, valueText(&column.Value))
+			c.conflictf("the file no longer has the column %q, so its value %s would be lost", column.Name, valueText(&column.Value))
 		} else {
 			cells = append(cells, table.Cell{Name: column.Name, Value: &row[i].Value})
 		}
@@ -259,7 +259,7 @@ func (c *change) planRecord(model []byte) (next plan, err error) {
 	return next, err
 }
 
-func (c *change) planEdit(model []byte) (next plan, err error) {
+func (c *rowChange) planEdit(model []byte) (next plan, err error) {
 	if model != nil && slices.Equal(c.raw, c.Place.Before) && c.table.SameRow(c.row, c.Before) {
 		return plan{raw: c.table.Refit(model), verbatim: true}, nil
 	}
@@ -273,7 +273,7 @@ func (c *change) planEdit(model []byte) (next plan, err error) {
 	return next, err
 }
 
-func (c *change) make(next plan) error {
+func (c *rowChange) make(next plan) error {
 	n := c.target
 	switch {
 	case c.Op == record.Delete:

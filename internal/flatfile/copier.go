@@ -10,19 +10,19 @@ import (
 
 // write copies the file, with the changes.
 func (b *batch) write(out io.Writer) error {
-	slices.SortStableFunc(b.orphans, func(m, n *node) int { return cmp.Compare(m.index, n.index) })
+	slices.SortStableFunc(b.byPosition, func(m, n *node) int { return cmp.Compare(m.index, n.index) })
 	c := copier{batch: b, out: b.table.NewWriter(out), lines: b.table.Scan()}
 	c.more = c.lines.Next()
-	c.family(b.head.child)
+	c.writeTree(b.head.child)
 	for left, found := b.records, b.found; c.more && left > 0; {
 		if c.lines.Blank {
 			c.copyLine()
 			continue
 		}
-		// An orphan goes one early, since at least the record before it is gone.
-		if len(b.orphans) > 0 && b.orphans[0].index-1 <= c.written {
-			c.family(b.orphans[0])
-			b.orphans = b.orphans[1:]
+		// One that is placed by its index goes one early, since at least the record before it is gone.
+		if len(b.byPosition) > 0 && b.byPosition[0].index-1 <= c.written {
+			c.writeTree(b.byPosition[0])
+			b.byPosition = b.byPosition[1:]
 			continue
 		}
 		left--
@@ -31,11 +31,11 @@ func (b *batch) write(out io.Writer) error {
 			continue
 		}
 		c.more = c.lines.Next()
-		c.family(found[0])
+		c.writeTree(found[0])
 		found = found[1:]
 	}
-	for _, n := range slices.Concat(b.orphans, b.tail) {
-		c.family(n)
+	for _, n := range slices.Concat(b.byPosition, b.tail) {
+		c.writeTree(n)
 	}
 	for c.more {
 		c.copyLine()
@@ -64,8 +64,8 @@ func (c *copier) copyLine() {
 	c.more, c.verbatim = c.lines.Next(), false
 }
 
-// family writes a record, all that were inserted after it, and its siblings likewise.
-func (c *copier) family(first *node) {
+// writeTree writes a record, all that were inserted after it, and its siblings likewise.
+func (c *copier) writeTree(first *node) {
 	for stack := []*node{first}; len(stack) > 0 && c.err == nil; {
 		n := stack[len(stack)-1]
 		stack = stack[:len(stack)-1]

@@ -61,7 +61,7 @@ type differ struct {
 type version struct {
 	table *table.Table
 	lines *table.Scanner
-	at    spot
+	at    position
 	live  bool // at is a record
 	err   error
 
@@ -75,7 +75,7 @@ func (v *version) advance() {
 	for v.live = false; v.err == nil && v.lines.Next(); blank++ {
 		if !v.lines.Blank {
 			v.live = true
-			v.at = spot{
+			v.at = position{
 				offset: v.lines.Offset, size: int64(len(v.lines.Raw)), index: v.lines.Index,
 				prevBack: v.lines.Offset - prev.offset, prevSize: prev.size, blank: blank,
 			}
@@ -125,7 +125,7 @@ func (d *differ) inStep() bool {
 		(!d.new.table.Numbered() || d.old.at.index == d.new.at.index)
 }
 
-// oldIsBehind lines the files up by their ends, where they agree after the last change.
+// oldIsBehind lines the files up by their ends, where they hideRespelling after the last change.
 func (d *differ) oldIsBehind() bool {
 	if d.new.table.Numbered() {
 		return d.old.at.index <= d.new.at.index
@@ -139,7 +139,7 @@ func (d *differ) enter(v *version, in side) error {
 		v.err, v.live = err, false
 		return nil //nolint:nilerr // it is left in the version
 	}
-	e := entry{id: id, side: in, spot: v.at}
+	e := entry{id: id, side: in, position: v.at}
 	if in != inBoth {
 		e.hash = xxh3.Hash(v.lines.Raw)
 	} else {
@@ -163,12 +163,12 @@ func (d *differ) emitChange(encoded []byte, emit func(*record.Record) error) (er
 		}
 		place.Before = d.old.raw
 	}
-	home, at := &d.old, was
+	source, at := &d.old, was
 	if is.size > 0 {
 		if rec.After, err = d.new.read(is); err != nil {
 			return err
 		}
-		home, at, place.After = &d.new, is, d.new.raw
+		source, at, place.After = &d.new, is, d.new.raw
 	}
 	switch {
 	case was.size == 0:
@@ -178,17 +178,17 @@ func (d *differ) emitChange(encoded []byte, emit func(*record.Record) error) (er
 	case d.new.table.SameRow(rec.Before, rec.After):
 		return nil
 	default:
-		d.agree(rec.Before, rec.After)
+		d.hideRespelling(rec.Before, rec.After)
 	}
-	if rec.Key, err = home.table.KeyOf(rec.After, rec.Before); err != nil {
+	if rec.Key, err = source.table.KeyOf(rec.After, rec.Before); err != nil {
 		return err
 	}
-	if home.table.Numbered() {
+	if source.table.Numbered() {
 		return emit(&rec) // the key and the images say everything
 	}
 	place.Index, place.Blank = at.index, at.blank
 	if at.index > 0 {
-		if place.Prev, err = home.prevKey(at); err != nil {
+		if place.Prev, err = source.prevKey(at); err != nil {
 			return err
 		}
 	}
@@ -196,8 +196,8 @@ func (d *differ) emitChange(encoded []byte, emit func(*record.Record) error) (er
 	return emit(&rec)
 }
 
-// agree spells alike what an update did not change, so that only real changes show.
-func (d *differ) agree(before, after record.Row) {
+// hideRespelling spells alike what an update did not change, so that only real changes show.
+func (d *differ) hideRespelling(before, after record.Row) {
 	t := d.new.table
 	t.Respell(before, after)
 	for i := range before {
@@ -208,7 +208,7 @@ func (d *differ) agree(before, after record.Row) {
 }
 
 // read returns a row that outlives the table's next read.
-func (v *version) read(at spot) (row record.Row, err error) {
+func (v *version) read(at position) (row record.Row, err error) {
 	if v.raw, err = v.table.ReadAt(v.raw, at.offset, int(at.size)); err != nil {
 		return nil, err
 	}
@@ -216,7 +216,7 @@ func (v *version) read(at spot) (row record.Row, err error) {
 	return v.row.Clone(), err
 }
 
-func (v *version) prevKey(at spot) (key record.Row, err error) {
+func (v *version) prevKey(at position) (key record.Row, err error) {
 	if v.prevRaw, err = v.table.ReadAt(v.prevRaw, at.offset-at.prevBack, int(at.prevSize)); err != nil {
 		return nil, err
 	}

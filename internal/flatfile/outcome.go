@@ -28,9 +28,8 @@ type Conflict struct {
 	Op     record.Op  // as it would be made: an undone insert is a delete
 	Key    record.Row // nil for a change to bytes
 
-	// Column, if set, holds Found where the record expects Expected. Nil stands for no such column.
-	Column          string
-	Expected, Found *record.Value
+	// Column, if set, is the one that does not hold what the record expects.
+	Column string
 	// Reason says what is wrong, in every case, in words that follow the row's key.
 	Reason string
 	// Firm means that Force cannot make the change either.

@@ -17,20 +17,20 @@ const (
 	inNew
 )
 
-// spot is where a record lies. The zero spot is no record.
-type spot struct {
+// position is where a record lies. The zero position is no record.
+type position struct {
 	offset, size       int64
 	index              int64
 	prevBack, prevSize int64 // the record before it
 	blank              int64 // empty lines between the two
 }
 
-func (s *spot) fields() [6]*int64 {
+func (s *position) fields() [6]*int64 {
 	return [...]*int64{&s.offset, &s.size, &s.index, &s.prevBack, &s.prevSize, &s.blank}
 }
 
-func (s spot) append(dst []byte) []byte {
-	dst = binary.BigEndian.AppendUint64(dst, uint64(s.offset)) // so that spots sort by it
+func (s position) append(dst []byte) []byte {
+	dst = binary.BigEndian.AppendUint64(dst, uint64(s.offset)) // so that positions sort by it
 	fields := s.fields()
 	for _, n := range fields[1:] {
 		dst = binary.AppendUvarint(dst, uint64(*n))
@@ -38,7 +38,7 @@ func (s spot) append(dst []byte) []byte {
 	return dst
 }
 
-func decodeSpot(b []byte) (s spot, rest []byte) {
+func decodePosition(b []byte) (s position, rest []byte) {
 	s.offset, b = int64(binary.BigEndian.Uint64(b)), b[8:]
 	fields := s.fields()
 	for _, field := range fields[1:] {
@@ -52,24 +52,24 @@ func decodeSpot(b []byte) (s spot, rest []byte) {
 type entry struct {
 	id   table.ID
 	side side
-	spot
+	position
 	hash uint64 // of its bytes; if it is inBoth, its offset in the old file instead
 }
 
 func (e entry) append(dst []byte) []byte {
-	return binary.BigEndian.AppendUint64(e.spot.append(append(append(dst, e.id[:]...), byte(e.side))), e.hash)
+	return binary.BigEndian.AppendUint64(e.position.append(append(append(dst, e.id[:]...), byte(e.side))), e.hash)
 }
 
 func decodeEntry(b []byte) (e entry) {
 	n := copy(e.id[:], b)
 	e.side = side(b[n])
-	e.spot, b = decodeSpot(b[n+1:])
+	e.position, b = decodePosition(b[n+1:])
 	e.hash = binary.BigEndian.Uint64(b)
 	return e
 }
 
 // change notes that the record at was became the one at is.
-func (d *differ) change(was, is spot) error {
+func (d *differ) change(was, is position) error {
 	const afterDeletes = 1 << 63
 	order := afterDeletes | uint64(is.offset)
 	if is.size == 0 {
@@ -82,20 +82,20 @@ func (d *differ) change(was, is spot) error {
 	return d.changes.Add(d.buf)
 }
 
-func decodeChange(b []byte) (was, is spot) {
-	was, b = decodeSpot(b[8:])
-	is, _ = decodeSpot(b)
+func decodeChange(b []byte) (was, is position) {
+	was, b = decodePosition(b[8:])
+	is, _ = decodePosition(b)
 	return was, is
 }
 
-// twins finds the first record of a file whose key an earlier one has.
-type twins struct {
+// duplicates finds the first record of a file whose key an earlier one has.
+type duplicates struct {
 	n            int
-	least, next  spot // of the current key
-	first, again spot // of the file so far
+	least, next  position // of the current key
+	first, again position // of the file so far
 }
 
-func (t *twins) add(s spot) {
+func (t *duplicates) add(s position) {
 	switch t.n++; {
 	case t.n == 1:
 		t.least = s
@@ -110,7 +110,7 @@ func (t *twins) add(s spot) {
 	}
 }
 
-func (t *twins) report(v *version) {
+func (t *duplicates) report(v *version) {
 	if t.again.size == 0 || v.err != nil {
 		return
 	}
@@ -129,7 +129,7 @@ func (d *differ) pair() error {
 		return nil //nolint:nilerr // it is left in the version
 	}
 	var id table.ID
-	var olds, news twins
+	var olds, news duplicates
 	waiting := queue{spool: &d.alike}
 	err := d.entries.Drain(func(b []byte) error {
 		e := decodeEntry(b)
@@ -140,19 +140,19 @@ func (d *differ) pair() error {
 			}
 		}
 		if e.side == inOld {
-			olds.add(e.spot)
+			olds.add(e.position)
 			return waiting.push(b)
 		}
-		news.add(e.spot)
+		news.add(e.position)
 		if e.side == inBoth {
-			olds.add(spot{offset: int64(e.hash), size: e.size})
+			olds.add(position{offset: int64(e.hash), size: e.size})
 			return nil
 		}
 		was, err := waiting.pop()
 		if err != nil || was.size == e.size && was.hash == e.hash && d.speltLike {
 			return err
 		}
-		return d.change(was.spot, e.spot)
+		return d.change(was.position, e.position)
 	})
 	if err != nil {
 		return err
@@ -170,7 +170,7 @@ func (d *differ) deleteAll(waiting *queue) error {
 		if err != nil || was.size == 0 {
 			return err
 		}
-		if err := d.change(was.spot, spot{}); err != nil {
+		if err := d.change(was.position, position{}); err != nil {
 			return err
 		}
 	}

@@ -163,8 +163,8 @@ func (p *Patcher) learnState() error {
 	return err
 }
 
-// diverge comes before any change that no checksum in the stream can vouch for.
-func (p *Patcher) diverge() error {
+// forgetState comes before any change that no checksum in the stream can vouch for.
+func (p *Patcher) forgetState() error {
 	want, unproved := p.state, p.unproved
 	p.state, p.unproved, p.diverged = nil, false, true
 	if !unproved {
@@ -218,7 +218,7 @@ func (p *Patcher) applied(rec *record.Record) error {
 
 // Finish makes the changes that are still pending. Conflicts are in the result, and are not errors.
 func (p *Patcher) Finish() (Result, error) {
-	for _, step := range []func() error{p.commit, p.flush, p.diverge} {
+	for _, step := range []func() error{p.commit, p.flush, p.forgetState} {
 		if err := step(); err != nil {
 			return p.result, err
 		}

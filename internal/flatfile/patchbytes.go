@@ -112,7 +112,7 @@ func (p *Patcher) applyBytes() error {
 	if *p.tx.from == *p.tx.to {
 		return nil
 	}
-	if err := p.diverge(); err != nil {
+	if err := p.forgetState(); err != nil {
 		return err
 	}
 	if err := p.flush(); err != nil {
@@ -121,19 +121,19 @@ func (p *Patcher) applyBytes() error {
 	if err := p.clipPages(); err != nil {
 		return err
 	}
-	j := judge{file: p.file, drift: p.file.size() - p.tx.from.Size, paged: p.tx.paged()}
-	if j.paged && j.drift != 0 {
-		j.reason = fmt.Sprintf("the file has %d bytes, but the change needs it to have %d", p.file.size(), p.tx.from.Size)
+	place := placement{file: p.file, drift: p.file.size() - p.tx.from.Size, paged: p.tx.paged()}
+	if place.paged && place.drift != 0 {
+		place.reason = fmt.Sprintf("the file has %d bytes, but the change needs it to have %d", p.file.size(), p.tx.from.Size)
 	}
-	if err := p.eachHunk(j.judge); err != nil {
+	if err := p.eachHunk(place.check); err != nil {
 		return err
 	}
-	if j.reason != "" && !p.conflict(&Conflict{Serial: p.tx.serial, Op: record.Update, Reason: j.reason}) {
+	if place.reason != "" && !p.conflict(&Conflict{Serial: p.tx.serial, Op: record.Update, Reason: place.reason}) {
 		return nil
 	}
 	p.result.Applied.Updates++
-	if j.reason == "" {
-		p.tx.shift = j.shift
+	if place.reason == "" {
+		p.tx.shift = place.shift
 	}
 	return p.makeHunks()
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/change"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/flatfile/table"
 )
@@ -26,7 +27,7 @@ func (p *Patcher) eachRow(visit func(*record.Record) error) error {
 			rec.Serial = p.tx.serial
 		}
 		if p.options.Undo {
-			invert(rec)
+			change.InvertRow(rec)
 		}
 		return visit(rec)
 	})
@@ -50,17 +51,8 @@ func (p *Patcher) meetsReusedKey() (found bool, err error) {
 
 // checkShape refuses a hand-written row that does not say enough.
 func (p *Patcher) checkShape(rec *record.Record) error {
-	var lack string
-	switch undo := p.options.Undo; {
-	case rec.Op != record.Insert && rec.Op != record.Update && rec.Op != record.Delete:
-		lack = `an "op" of insert, update or delete`
-	case rec.Op != record.Delete && rec.After == nil:
-		lack = `an "after" image`
-	case undo && rec.Op != record.Insert && rec.Before == nil:
-		lack = `a "before" image, to be undone`
-	case undo && rec.Op == record.Update && rec.Place == nil && len(table.Without(table.Headings(rec.After), table.Headings(rec.Before))) > 0:
-		lack = `a "before" value for each column that it sets, to be undone`
-	default:
+	lack := change.Lack(rec, p.options.Undo)
+	if lack == "" {
 		return nil
 	}
 	if rec.Key == nil {
@@ -69,29 +61,10 @@ func (p *Patcher) checkShape(rec *record.Record) error {
 	return fault.Damagedf("%s: the row %s needs %s; nothing changed", p.spec.Name, keyText(rec.Key), lack)
 }
 
-func invert(rec *record.Record) {
-	rec.Before, rec.After = rec.After, rec.Before
-	if place := rec.Place; place != nil {
-		place.Before, place.After = place.After, place.Before
-	}
-	switch rec.Op {
-	case record.Insert:
-		rec.Op = record.Delete
-	case record.Delete:
-		rec.Op = record.Insert
-	default: // the update may have changed the key
-		for i := range rec.Key {
-			if v, found := rec.Before.Get(rec.Key[i].Name); found {
-				rec.Key[i].Value = v
-			}
-		}
-	}
-}
-
 // applyRows adds the transaction's rows to the batch. One that changed the
 // header gets its new columns first, and loses its old ones last.
 func (p *Patcher) applyRows() error {
-	if err := p.diverge(); err != nil {
+	if err := p.forgetState(); err != nil {
 		return err
 	}
 	columns := &p.tx.columns
@@ -176,7 +149,7 @@ func (p *Patcher) stillUsed(columns []string) (used bool, err error) {
 		for _, name := range columns {
 			if found := t.Get(row, name, 0); !t.Same(found, nil) {
 				key, _ := t.KeyOf(row) // a whole row has it
-				used = !p.conflict(&Conflict{Serial: p.tx.serial, Op: record.Update, Key: key, Column: name, Found: found,
+				used = !p.conflict(&Conflict{Serial: p.tx.serial, Op: record.Update, Key: key, Column: name,
 					Reason: fmt.Sprintf("%s is %s, which would be lost with the column", name, valueText(found))}) || used
 				break
 			}

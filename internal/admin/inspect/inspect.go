@@ -3,6 +3,7 @@ package inspect
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -95,7 +96,7 @@ func (in *inspection) shadow(db *store.DB) (err error) {
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, session.Close()) }()
+	defer func() { err = errors.Join(err, session.Finish(context.Background())) }()
 	c, release, err := session.Pin(in.area.Name)
 	if err != nil {
 		return err

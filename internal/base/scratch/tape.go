@@ -49,9 +49,6 @@ func (t *Tape) Add(tag uint64, rec *record.Record) error {
 	return t.Append(tag, raw)
 }
 
-// TapeSize is the room that a record takes between two offsets.
-func TapeSize(raw record.Raw) int64 { return int64(len(raw)) + overhead }
-
 // End is the offset at which the next record will start.
 func (t *Tape) End() int64 { return t.data.Size() }
 
@@ -88,15 +85,6 @@ func (t *Tape) Scan(from, to int64, backward bool, visit func(tag uint64, raw re
 		}
 	}
 	return nil
-}
-
-// TagBefore returns the tag of the record that ends at an offset.
-func (t *Tape) TagBefore(end int64) (tag uint64, err error) {
-	err = t.Scan(end-1, end, true, func(found uint64, _ record.Raw) error {
-		tag = found
-		return nil
-	})
-	return tag, err
 }
 
 // Each visits every record, decoded, oldest first.

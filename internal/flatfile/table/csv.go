@@ -10,8 +10,7 @@ import (
 	"afterlook/formats/record"
 )
 
-// csvFormat is a dialect and a header. It does not use encoding/csv, which
-// cannot say where a field's bytes are, and rewrites the line breaks inside one.
+// csvFormat is a dialect and a header.
 type csvFormat struct {
 	separator byte
 	padded    bool // a space follows each separator

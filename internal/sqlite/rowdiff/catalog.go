@@ -58,7 +58,7 @@ type catalog struct {
 func readCatalog(s *side, earlier *catalog) (*catalog, error) {
 	objects, err := s.Schema()
 	if err != nil {
-		return nil, s.blame(err)
+		return nil, s.classify(err)
 	}
 	c := &catalog{byName: map[string]*table{}}
 	var tables []*table

@@ -137,7 +137,7 @@ func (d *Differ) open() (err error) {
 		err = check(&d.after.File, c.Pages)
 	}
 	if err != nil {
-		return d.after.blame(err)
+		return d.after.classify(err)
 	}
 	if known {
 		d.before.File, err = last.File(c.Before)
@@ -145,7 +145,7 @@ func (d *Differ) open() (err error) {
 		d.before.File, err = sqlitefile.Open(c.Before)
 	}
 	if err != nil {
-		return d.before.blame(err)
+		return d.before.classify(err)
 	}
 	return d.markChanges()
 }
@@ -246,8 +246,8 @@ func (d *Differ) gap(table string, why error) error {
 	return d.sink.Emit(&record.Record{Type: record.TypeGap, Table: table, Reason: why.Error()})
 }
 
-// confine turns trouble with one table into a gap.
-func (d *Differ) confine(t *table, err error) error {
+// gapForTable turns trouble with one table into a gap.
+func (d *Differ) gapForTable(t *table, err error) error {
 	if why, ok := errors.AsType[trouble](err); ok {
 		return d.gap(t.Name, why)
 	}

@@ -82,14 +82,14 @@ func (m *matcher) renamedFrom(old, t *table) *table {
 	if old == nil || old.Name == "" || !quoted || sqltext.Fold(old.Name) == sqltext.Fold(t.Name) {
 		return nil
 	}
-	if occupant := m.old.byName[sqltext.Fold(t.Name)]; occupant != nil && (!m.doomed(occupant) || m.new.byName[sqltext.Fold(old.Name)] != nil) {
+	if occupant := m.old.byName[sqltext.Fold(t.Name)]; occupant != nil && (!m.surelyDropped(occupant) || m.new.byName[sqltext.Fold(old.Name)] != nil) {
 		return nil
 	}
 	return old
 }
 
-// doomed reports whether an old table has no match, and no row of the new schema that could become one.
-func (m *matcher) doomed(old *table) bool {
+// surelyDropped reports whether an old table has no match, and no row of the new schema that could become one.
+func (m *matcher) surelyDropped(old *table) bool {
 	_, matched := m.matched[old]
 	return !matched && !slices.ContainsFunc(m.new.tables, func(t *table) bool {
 		return t.Rowid == old.Rowid || t.trees[0].root == old.trees[0].root && sqltext.Fold(t.Name) != sqltext.Fold(old.Name)

@@ -123,7 +123,7 @@ func (s *side) refill(part []byte, rest *sqlitefile.Chain) ([]byte, error) {
 		return part, nil
 	}
 	part, err := rest.Next(s.pageBuffer())
-	return part, s.blame(err)
+	return part, s.classify(err)
 }
 
 // mergeUnordered gives found the cells of a WITHOUT ROWID table that it cannot cancel

@@ -28,10 +28,10 @@ type link struct {
 
 // pageMap knows the place of every page that holds rows, at nine bytes a page.
 type pageMap struct {
-	links    []link
-	marks    []mark
-	lastTree treeID
-	blind    bool // some table has a page that could not be read, so what is below it is not mapped
+	links      []link
+	marks      []mark
+	lastTree   treeID
+	incomplete bool // some table has a page that could not be read, so what is below it is not mapped
 
 	// Of the change in hand:
 	fresh      bool     // nothing is shared between the images, and the map is being built anew
@@ -58,7 +58,7 @@ func (m *pageMap) newTree() treeID {
 func (m *pageMap) forget() {
 	clear(m.links)
 	clear(m.interiors[:])
-	m.fresh, m.blind = true, false
+	m.fresh, m.incomplete = true, false
 }
 
 func (m *pageMap) grow(pages uint32) {

@@ -184,7 +184,7 @@ func (s *side) sampleColumns(t *table) (columns []sample, keys sample, err error
 		}
 		return nil
 	}}
-	err = s.blame(w.Tree(t.Root))
+	err = s.classify(w.Tree(t.Root))
 	columns = make([]sample, len(l.names))
 	for at, c := range l.columns {
 		columns[slices.Index(l.names, c.name)] = stored[at]

@@ -163,7 +163,7 @@ func (d *Differ) alterTable(p *pair, created []sqlitefile.Object) error {
 
 // hiddenChanges emits a gap if a changed page may hang below a table page whose contents are not known.
 func (d *Differ) hiddenChanges() error {
-	if !d.change.Partial || !d.pages.blind {
+	if !d.change.Partial || !d.pages.incomplete {
 		return nil
 	}
 	withoutRowid := slices.ContainsFunc(d.catalog.tables, func(t *table) bool {

@@ -59,15 +59,15 @@ func (d *Differ) changedRows(p *pair) error {
 	case context:
 		return nil
 	case rtree:
-		return d.confine(t, d.rtreeRows(p))
+		return d.gapForTable(t, d.rtreeRows(p))
 	case opaque:
-		return d.confine(t, d.opaqueRows(p))
+		return d.gapForTable(t, d.opaqueRows(p))
 	}
 	c, err := d.compare(p)
 	if err != nil {
-		return d.confine(t, err)
+		return d.gapForTable(t, err)
 	}
-	return d.confine(t, d.merge(&c, func(before, after place) error { return d.emitCells(&c, before, after) }))
+	return d.gapForTable(t, d.merge(&c, func(before, after place) error { return d.emitCells(&c, before, after) }))
 }
 
 // rowids is where a row was, and where it is. A row that is on one side alone has the same in both.
@@ -157,7 +157,7 @@ func encodedSize(row record.Row) (size int) {
 func (d *Differ) droppedValues(p *pair) error {
 	l, dropped := p.old.layout, p.alteration.dropped
 	s := scope{before: p.scopes[0].before, trouble: p.scopes[0].trouble}
-	return d.confine(p.old, d.merger(l)(&s, false, func(at, _ place) error {
+	return d.gapForTable(p.old, d.merger(l)(&s, false, func(at, _ place) error {
 		c := at.cell()
 		if int(c.Size) > maxRowBytes {
 			return d.tooLarge(p.old.Name, l, c.Rowid, int(c.Size))

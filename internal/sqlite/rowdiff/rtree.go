@@ -28,7 +28,7 @@ func (d *Differ) rtreeRows(p *pair) error {
 	} else if t.module.coordinates() < 1 || t.trees[rowidTree].root == 0 || t.trees[nodeTree].root == 0 {
 		return troublef("its shadow tables do not match its definition")
 	}
-	if err := d.rtreeSuspects(p); err != nil {
+	if err := d.rtreeCandidates(p); err != nil {
 		return err
 	}
 	var last item
@@ -50,14 +50,14 @@ func (d *Differ) rtreeRows(p *pair) error {
 	})
 }
 
-func (d *Differ) rtreeSuspects(p *pair) error {
+func (d *Differ) rtreeCandidates(p *pair) error {
 	d.byKey.Reset()
-	suspect := func(id int64) error { return d.byKey.add(item{uint64(id) ^ 1<<63, 1}) }
+	candidate := func(id int64) error { return d.byKey.add(item{uint64(id) ^ 1<<63, 1}) }
 	err := d.mergeByRowid(&p.scopes[rowidTree], d.before.Encoding == d.after.Encoding, func(before, after place) error {
 		if before.absent() {
 			before = after
 		}
-		return suspect(before.cell().Rowid)
+		return candidate(before.cell().Rowid)
 	})
 	if err != nil {
 		return err
@@ -78,7 +78,7 @@ func (d *Differ) rtreeSuspects(p *pair) error {
 		old := p.new.module.entries(oldFields)
 		for _, entry := range p.new.module.entries(newFields) {
 			if !slices.ContainsFunc(old, func(e []byte) bool { return string(e) == string(entry) }) {
-				if err := suspect(int64(binary.BigEndian.Uint64(entry))); err != nil {
+				if err := candidate(int64(binary.BigEndian.Uint64(entry))); err != nil {
 					return err
 				}
 			}

@@ -73,12 +73,12 @@ func (w *descent) run(root uint32) ([]uint32, error) {
 		return nil, nil
 	}
 	start := len(w.rowPages)
-	err := w.forgive(w.visit(root, 0, 0))
+	err := w.noteTrouble(w.visit(root, 0, 0))
 	return w.rowPages[start:], err
 }
 
-// forgive notes trouble and lets the walk go on, so that the rest of the map is right.
-func (w *descent) forgive(err error) error {
+// noteTrouble notes trouble and lets the walk go on, so that the rest of the map is right.
+func (w *descent) noteTrouble(err error) error {
 	if err == nil {
 		return nil
 	} else if _, ok := errors.AsType[trouble](err); !ok {
@@ -87,7 +87,7 @@ func (w *descent) forgive(err error) error {
 	if w.trouble == nil {
 		w.trouble = err
 	}
-	w.pages.blind = w.pages.blind || w.claims
+	w.pages.incomplete = w.pages.incomplete || w.claims
 	return nil
 }
 
@@ -135,7 +135,7 @@ func (w *descent) visit(page, parent uint32, depth int) error {
 		if onlyDirty && int(child) < len(marks) && marks[child]&dirty == 0 {
 			continue
 		}
-		if err := w.forgive(w.visit(child, page, depth+1)); err != nil {
+		if err := w.noteTrouble(w.visit(child, page, depth+1)); err != nil {
 			return err
 		}
 	}
@@ -167,7 +167,7 @@ func (w *descent) open(page uint32, unchanged bool) ([]uint32, error) {
 	}
 	for i := range p.Cells {
 		if c := &p.Cells[i]; c.Overflow != 0 {
-			if err := w.forgive(w.overflow(c, page)); err != nil {
+			if err := w.noteTrouble(w.overflow(c, page)); err != nil {
 				return nil, err
 			}
 		}
@@ -182,7 +182,7 @@ func (w *descent) overflow(c *sqlitefile.Cell, parent uint32) error {
 		}
 		parent = chain.Page
 		if err := chain.Skip(w.pageBuffer()); err != nil {
-			return w.blame(err)
+			return w.classify(err)
 		}
 	}
 	return nil

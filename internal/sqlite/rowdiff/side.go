@@ -12,7 +12,7 @@ import (
 // side is one of the two images, with the buffers that reading it needs.
 type side struct {
 	sqlitefile.File
-	forgiving bool // damage here is a gap, and not an error
+	damageIsGap bool // damage here is a gap, and not an error
 
 	cache  [16]sqlitefile.Page // so that scoping and comparing read a page once
 	cached [16]uint32
@@ -34,8 +34,8 @@ type place struct {
 func (p place) absent() bool           { return p.page == nil }
 func (p place) cell() *sqlitefile.Cell { return &p.page.Cells[p.index] }
 
-func (s *side) begin(forgiving bool) {
-	s.forgiving, s.rowPages = forgiving, s.rowPages[:0]
+func (s *side) begin(damageIsGap bool) {
+	s.damageIsGap, s.rowPages = damageIsGap, s.rowPages[:0]
 	clear(s.cached[:])
 }
 
@@ -47,16 +47,16 @@ func (s *side) end() {
 	}
 }
 
-// blame classes an error from reading this side.
-func (s *side) blame(err error) error {
-	if damage, ok := errors.AsType[*sqlitefile.Damage](err); ok && s.forgiving {
+// classify turns damage into trouble, if on this side it only makes a gap.
+func (s *side) classify(err error) error {
+	if damage, ok := errors.AsType[*sqlitefile.Damage](err); ok && s.damageIsGap {
 		return troublef("%v", damage)
 	}
 	return err
 }
 
 func (s *side) damagef(page uint32, format string, args ...any) error {
-	return s.blame(&sqlitefile.Damage{Page: page, Reason: fmt.Sprintf(format, args...)})
+	return s.classify(&sqlitefile.Damage{Page: page, Reason: fmt.Sprintf(format, args...)})
 }
 
 // read returns a b-tree page. It is valid until a few more have been read.
@@ -67,7 +67,7 @@ func (s *side) read(number uint32) (*sqlitefile.Page, error) {
 	at := s.oldest
 	s.oldest, s.cached[at] = (at+1)%len(s.cache), 0
 	if err := s.ReadPage(number, &s.cache[at]); err != nil {
-		return nil, s.blame(err)
+		return nil, s.classify(err)
 	}
 	s.cached[at] = number
 	return &s.cache[at], nil
@@ -91,7 +91,7 @@ func (s *side) fields(p place) ([]record.Value, error) {
 	if err == nil {
 		s.values, err = s.AppendValues(s.values[:0], p.page.Number, payload)
 	}
-	return s.values, s.blame(err)
+	return s.values, s.classify(err)
 }
 
 // find returns the stored values of the row with this rowid, or nil.

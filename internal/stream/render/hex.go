@@ -30,7 +30,7 @@ func (t *text) page(rec *record.Record) {
 	}
 }
 
-func (t *text) hex(style Style, sign byte, offset int64, data []byte) {
+func (t *text) hex(style style, sign byte, offset int64, data []byte) {
 	for n := 0; len(data) > 0; n++ {
 		if n == hexLines && !t.Full {
 			fmt.Fprintf(t.out, "    %c … %s more\n", sign, say.Count(len(data), "byte"))
@@ -45,7 +45,7 @@ func (t *text) hex(style Style, sign byte, offset int64, data []byte) {
 			}
 		}
 		digits := fmt.Sprintf("% x", part)
-		fmt.Fprintln(t.out, "    "+t.paint(style, fmt.Sprintf("%c %06x  %-*s  |%s|", sign, offset, 3*hexWidth-1, digits, letters)))
+		fmt.Fprintln(t.out, "    "+t.in(style, fmt.Sprintf("%c %06x  %-*s  |%s|", sign, offset, 3*hexWidth-1, digits, letters)))
 		data, offset = data[len(part):], offset+hexWidth
 	}
 }

@@ -87,7 +87,7 @@ func (o Options) Start(out io.Writer, header *record.Header) (Output, error) {
 		f, err := newSQL(o.Say, w, header)
 		return &decoding{format: f, out: w}, err
 	}
-	return &decoding{format: &text{out: w, Options: o}, out: w, pages: o.Pages}, nil
+	return &decoding{format: &text{out: w, Options: o, palette: palette(o.Color)}, out: w, pages: o.Pages}, nil
 }
 
 type packed struct{ *record.Writer }

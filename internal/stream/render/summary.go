@@ -102,12 +102,12 @@ func SummaryTo(out io.Writer, o Options) (Opener, error) {
 		return nil, fault.Usagef("a summary is text or json, not %s", o.Format)
 	}
 	return func(*record.Header) (Sink, error) {
-		return &summer{out: out, options: o, report: report{Largest: []transaction{}},
+		return &summary{out: out, options: o, report: report{Largest: []transaction{}},
 			users: groups{}, programs: groups{}, tables: groups{}, operations: groups{}}, nil
 	}, nil
 }
 
-type summer struct {
+type summary struct {
 	out     io.Writer
 	options Options
 	report
@@ -120,7 +120,7 @@ type summer struct {
 	table *group // of the last row
 }
 
-func (s *summer) WriteRaw(raw record.Raw) error {
+func (s *summary) WriteRaw(raw record.Raw) error {
 	s.bytes += int64(len(raw))
 	switch raw.Type() {
 	case record.TypeBegin:
@@ -138,7 +138,7 @@ func (s *summer) WriteRaw(raw record.Raw) error {
 	return nil
 }
 
-func (s *summer) row(raw record.Raw) {
+func (s *summary) row(raw record.Raw) {
 	one, op := counts{Rows: 1}, record.Op("other")
 	switch string(raw.Text("op")) {
 	case string(record.Insert):
@@ -161,7 +161,7 @@ func (s *summer) row(raw record.Raw) {
 	}
 }
 
-func (s *summer) commit() {
+func (s *summary) commit() {
 	b := &s.begin
 	s.add(s.open)
 	if b.Merged {
@@ -192,14 +192,14 @@ func (s *summer) commit() {
 	}
 }
 
-func (s *summer) Flush() error { return nil }
+func (s *summary) Flush() error { return nil }
 
-func (s *summer) End(uint64, time.Time) error {
+func (s *summary) End(uint64, time.Time) error {
 	s.Complete = true
 	return s.Break()
 }
 
-func (s *summer) Break() error {
+func (s *summary) Break() error {
 	s.Users, s.Programs, s.Tables, s.Operations = s.users.sorted(), s.programs.sorted(), s.tables.sorted(), s.operations.sorted()
 	s.Histogram, s.Interval = s.timeline.bars()
 	if s.options.Format == JSON {

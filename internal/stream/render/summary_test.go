@@ -48,7 +48,7 @@ func sum(t *testing.T, start time.Time, step time.Duration, count int) (*report,
 	if err := sink.End(0, time.Time{}); err != nil {
 		t.Fatal(err)
 	}
-	return &sink.(*summer).report, out.String()
+	return &sink.(*summary).report, out.String()
 }
 
 func TestBadJobStandsOut(t *testing.T) {

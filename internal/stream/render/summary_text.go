@@ -83,7 +83,7 @@ func (p *page) table(align string, rows [][]string) {
 		}
 		line := strings.TrimRight(strings.Join(row, "  "), " ")
 		if n == 0 {
-			line = Palette(p.Color).Paint(Bold, line)
+			line = palette(p.Color).in(bold, line)
 		}
 		p.WriteString(line + "\n")
 	}

@@ -20,6 +20,7 @@ const (
 // text is the format for people: a heading for each transaction, and a line for each change.
 type text struct {
 	Options
+	palette
 	out *bufio.Writer
 
 	lines  []line
@@ -31,12 +32,10 @@ type text struct {
 	hidden bool // it has pages that were not shown
 }
 
-var opStyles = map[record.Op]Style{
+var opStyles = map[record.Op]style{
 	record.Insert: green, record.Update: yellow, record.Delete: red,
 	record.Create: green, record.Alter: yellow, record.Drop: red,
 }
-
-func (t *text) paint(style Style, s string) string { return Palette(t.Color).Paint(style, s) }
 
 func (t *text) write(rec *record.Record) error {
 	switch rec.Type {
@@ -49,7 +48,7 @@ func (t *text) write(rec *record.Record) error {
 			return nil
 		}
 	}
-	t.settle()
+	t.writeAligned()
 	switch rec.Type {
 	case record.TypeBegin:
 		t.area, t.old, t.kind, t.shown, t.hidden = rec.Area, rec.Old, rec.Kind, false, false
@@ -61,7 +60,7 @@ func (t *text) write(rec *record.Record) error {
 		t.page(rec)
 	case record.TypeGap:
 		t.shown = true
-		fmt.Fprintf(t.out, "  %s     %s  rows unknown: %s\n", t.paint(red, "gap"), say.Escape(TableOf(rec)), say.Escape(rec.Reason))
+		fmt.Fprintf(t.out, "  %s     %s  rows unknown: %s\n", t.in(red, "gap"), say.Escape(TableOf(rec)), say.Escape(rec.Reason))
 	case record.TypeMark, record.TypeRun, record.TypeNote:
 		t.event(rec)
 	}
@@ -69,26 +68,26 @@ func (t *text) write(rec *record.Record) error {
 }
 
 func (t *text) change(rec *record.Record) {
-	l := spelling{t.Full, Palette(t.Color)}.change(rec)
+	l := spelling{t.Full, t.palette}.change(rec)
 	if rec.Area != t.area && rec.Area != "" && rec.Table != "" {
 		l.subject = say.Escape(rec.Area) + ":" + l.subject
 	}
 	t.lines, t.held, t.shown = append(t.lines, l), t.held+len(l.key)+len(l.detail), true
 	if len(t.lines) == alignedLines || t.held > bufferSize {
-		t.settle()
+		t.writeAligned()
 	}
 }
 
-func (t *text) finish(bool) { t.settle() }
+func (t *text) finish(bool) { t.writeAligned() }
 
-// settle writes the lines that were held back to be aligned.
-func (t *text) settle() {
+// writeAligned writes the lines that were held back to be aligned.
+func (t *text) writeAligned() {
 	var subjects, keys int
 	for _, l := range t.lines {
 		subjects, keys = Widen(subjects, l.subject), Widen(keys, l.key)
 	}
 	for _, l := range t.lines {
-		s := "  " + t.paint(opStyles[l.op], Pad(say.Escape(string(l.op)), len(record.Insert))) + "  " + t.paint(cyan, Pad(l.subject, subjects)) + "  "
+		s := "  " + t.in(opStyles[l.op], Pad(say.Escape(string(l.op)), len(record.Insert))) + "  " + t.in(cyan, Pad(l.subject, subjects)) + "  "
 		if l.key != "" {
 			s += Pad(l.key, keys) + "  "
 		}
@@ -129,12 +128,12 @@ func (t *text) heading(rec *record.Record) {
 	if rec.User == "" {
 		parts[len(parts)-1] = "(unknown user)"
 	}
-	heading := t.paint(Bold, strings.Join(parts, "  "))
+	heading := t.in(bold, strings.Join(parts, "  "))
 	if rec.Area != "" {
 		heading += "  " + say.Escape(rec.Area)
 	}
 	if remarks := remarks(rec); len(remarks) > 0 {
-		heading += "  " + t.paint(dim, "("+say.Escape(strings.Join(remarks, ", "))+")")
+		heading += "  " + t.in(dim, "("+say.Escape(strings.Join(remarks, ", "))+")")
 	}
 	fmt.Fprintln(t.out, heading)
 }
@@ -181,7 +180,7 @@ func (t *text) commit(rec *record.Record) {
 	if t.old != nil && rec.New != nil && t.old.Size != rec.New.Size {
 		what += fmt.Sprintf("; size %d -> %d", t.old.Size, rec.New.Size)
 	}
-	fmt.Fprintln(t.out, "  "+t.paint(dim, what+" (see --pages)"))
+	fmt.Fprintln(t.out, "  "+t.in(dim, what+" (see --pages)"))
 }
 
 func (t *text) event(rec *record.Record) {
@@ -206,5 +205,5 @@ func (t *text) event(rec *record.Record) {
 			what += "  " + more
 		}
 	}
-	fmt.Fprintln(t.out, t.paint(dim, "-- "+say.Escape(what)))
+	fmt.Fprintln(t.out, t.in(dim, "-- "+say.Escape(what)))
 }

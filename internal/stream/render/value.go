@@ -29,7 +29,7 @@ func Change(rec *record.Record) string {
 // spelling is how values are spelt for a person.
 type spelling struct {
 	full bool
-	Palette
+	palette
 }
 
 // quote prefers the kind of quotes that needs no backslashes, because JSON is common in columns.
@@ -129,7 +129,7 @@ func (s spelling) update(rec *record.Record) string {
 		if has {
 			is = s.value(after, same)
 		}
-		parts = append(parts, say.Escape(name)+": "+s.Paint(red, was)+" -> "+s.Paint(green, is))
+		parts = append(parts, say.Escape(name)+": "+s.in(red, was)+" -> "+s.in(green, is))
 	}
 	return strings.Join(parts, ", ")
 }
@@ -171,33 +171,33 @@ func (s spelling) schema(rec *record.Record) line {
 	l := line{op: rec.Op, subject: say.Escape(rec.Name)}
 	oneLine := func(sql string) string { return say.Escape(strings.Join(strings.Fields(sql), " ")) }
 	if rec.BeforeSQL != "" && rec.AfterSQL != "" {
-		l.detail = s.Paint(red, oneLine(rec.BeforeSQL)) + " -> " + s.Paint(green, oneLine(rec.AfterSQL))
+		l.detail = s.in(red, oneLine(rec.BeforeSQL)) + " -> " + s.in(green, oneLine(rec.AfterSQL))
 	} else {
 		l.detail = oneLine(rec.BeforeSQL + rec.AfterSQL)
 	}
 	return l
 }
 
-// Palette colours text if it is true.
-type Palette bool
+// palette colours text if it is true.
+type palette bool
 
-// Style is a terminal's code for a colour or a weight.
-type Style string
+// style is a terminal's code for a colour or a weight.
+type style string
 
 // The styles in use.
 const (
-	Bold   Style = "1"
-	dim    Style = "2"
-	red    Style = "31"
-	green  Style = "32"
-	yellow Style = "33"
-	cyan   Style = "36"
+	bold   style = "1"
+	dim    style = "2"
+	red    style = "31"
+	green  style = "32"
+	yellow style = "33"
+	cyan   style = "36"
 )
 
-// Paint returns text in a style.
-func (p Palette) Paint(style Style, text string) string {
-	if !p || style == "" {
+// in returns text in a style.
+func (p palette) in(code style, text string) string {
+	if !p || code == "" {
 		return text
 	}
-	return "\x1b[" + string(style) + "m" + text + "\x1b[0m"
+	return "\x1b[" + string(code) + "m" + text + "\x1b[0m"
 }

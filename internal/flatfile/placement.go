@@ -14,8 +14,8 @@ const (
 // shift is how far other changes have moved the hunks from the first that they moved on.
 type shift struct{ first, by int64 }
 
-// judge decides whether each hunk's bytes are still in their place.
-type judge struct {
+// placement decides whether each hunk's bytes are still in their place.
+type placement struct {
 	file  *rope
 	drift int64 // how much longer the file is than the transaction expects
 	paged bool
@@ -24,43 +24,43 @@ type judge struct {
 	ambiguous bool   // it is that the bytes fit in two places
 	shift     shift
 
-	judged       int64
+	checked      int64
 	end, coreEnd int64 // of the previous hunk
 	found        []byte
 }
 
 // read returns what the file has of n bytes at offset. Pages run on in zeros past its end.
-func (j *judge) read(offset int64, n int) ([]byte, error) {
-	j.found = slices.Grow(j.found[:0], n)[:n]
-	have := max(0, min(int64(n), j.file.size()-offset))
-	clear(j.found[have:])
-	if !j.paged {
-		j.found = j.found[:have]
+func (p *placement) read(offset int64, n int) ([]byte, error) {
+	p.found = slices.Grow(p.found[:0], n)[:n]
+	have := max(0, min(int64(n), p.file.size()-offset))
+	clear(p.found[have:])
+	if !p.paged {
+		p.found = p.found[:have]
 	}
-	return j.found, readAt(j.file, j.found[:have], offset)
+	return p.found, readAt(p.file, p.found[:have], offset)
 }
 
-func (j *judge) judge(h *hunk) (err error) {
-	if j.reason != "" {
+func (p *placement) check(h *hunk) (err error) {
+	if p.reason != "" {
 		return nil
 	}
-	h.offset += j.shift.by
-	if j.reason, err = j.inPlace(h); j.reason != "" && !j.ambiguous && err == nil {
+	h.offset += p.shift.by
+	if p.reason, err = p.inPlace(h); p.reason != "" && !p.ambiguous && err == nil {
 		var moved bool
-		if moved, err = j.hasMoved(h); moved {
-			j.reason, j.shift = "", shift{j.judged, j.drift}
-			h.offset, j.drift = h.offset+j.drift, 0
+		if moved, err = p.hasMoved(h); moved {
+			p.reason, p.shift = "", shift{p.checked, p.drift}
+			h.offset, p.drift = h.offset+p.drift, 0
 		}
 	}
-	j.judged++
-	j.end, j.coreEnd = h.offset+int64(len(h.from)), h.core().end
+	p.checked++
+	p.end, p.coreEnd = h.offset+int64(len(h.from)), h.core().end
 	return err
 }
 
 // inPlace says why the hunk cannot be made where it is.
-func (j *judge) inPlace(h *hunk) (reason string, err error) {
-	follows := h.offset == j.end && j.end > 0
-	found, err := j.read(h.offset, len(h.from))
+func (p *placement) inPlace(h *hunk) (reason string, err error) {
+	follows := h.offset == p.end && p.end > 0
+	found, err := p.read(h.offset, len(h.from))
 	if err != nil {
 		return "", err
 	}
@@ -69,18 +69,18 @@ func (j *judge) inPlace(h *hunk) (reason string, err error) {
 		return fmt.Sprintf("the bytes at offset %d are %s, but the change expects %s: they have been changed or moved",
 			h.offset+int64(start), excerpt(found[min(start, len(found)):min(end, len(found))]), excerpt(h.from[start:end])), nil
 	}
-	if atEnd := h.core().end == j.file.size()-j.drift; atEnd && j.drift > 0 && len(h.from) != len(h.to) && h.binary() {
+	if atEnd := h.core().end == p.file.size()-p.drift; atEnd && p.drift > 0 && len(h.from) != len(h.to) && h.binary() {
 		return fmt.Sprintf("the file has grown past offset %d, and the change would move what was written there", h.core().end), nil
 	}
-	placed := j.anchored(h, found, follows)
-	if moved := h.offset + j.drift; placed && j.drift != 0 && moved >= 0 && len(h.from) > 0 && !follows {
+	placed := p.anchored(h, found, follows)
+	if moved := h.offset + p.drift; placed && p.drift != 0 && moved >= 0 && len(h.from) > 0 && !follows {
 		// If the bytes are also where a change before them would have pushed them, either place could be the one.
-		if found, err = j.read(moved, len(h.from)); err != nil {
+		if found, err = p.read(moved, len(h.from)); err != nil {
 			return "", err
 		}
-		j.ambiguous = bytes.Equal(found, h.from)
+		p.ambiguous = bytes.Equal(found, h.from)
 	}
-	if !placed || j.ambiguous {
+	if !placed || p.ambiguous {
 		return fmt.Sprintf("the file has changed around offset %d, so the place of the change cannot be told", h.core().start), nil
 	}
 	return "", nil
@@ -89,35 +89,35 @@ func (j *judge) inPlace(h *hunk) (reason string, err error) {
 // hasMoved reports whether the hunk's lines, and all that it has after them, are
 // as far from the end of a text file as they were. It looks nowhere else: a
 // search could find a copy of lines that have themselves been changed since.
-func (j *judge) hasMoved(h *hunk) (bool, error) {
+func (p *placement) hasMoved(h *hunk) (bool, error) {
 	start := bytes.LastIndexByte(h.from[:h.lead], '\n') + 1
-	at, want := h.offset+j.drift+int64(start), h.from[start:]
-	if j.drift == 0 || j.paged || h.binary() || len(want) == 0 || at < j.coreEnd {
+	at, want := h.offset+p.drift+int64(start), h.from[start:]
+	if p.drift == 0 || p.paged || h.binary() || len(want) == 0 || at < p.coreEnd {
 		return false, nil
 	}
-	if len(want) < enough && at+int64(len(want)) != j.file.size() {
+	if len(want) < enough && at+int64(len(want)) != p.file.size() {
 		return false, nil
 	}
 	if atLineStart := start > 0 || h.offset == 0 || h.lead < longestWord; atLineStart && at > 0 {
 		at, want = at-1, append([]byte{'\n'}, want...)
 	}
-	found, err := j.read(at, len(want))
+	found, err := p.read(at, len(want))
 	return err == nil && bytes.Equal(found, want), err
 }
 
 func (h *hunk) binary() bool { return isBinary(h.from) || isBinary(h.to) }
 
 // anchored reports whether the margins show that the hunk has not shifted.
-func (j *judge) anchored(h *hunk, found []byte, follows bool) bool {
+func (p *placement) anchored(h *hunk, found []byte, follows bool) bool {
 	core := len(h.from) - h.trail
 	before := bytes.Equal(found[:h.lead], h.from[:h.lead])
 	after := bytes.Equal(found[core:], h.from[core:])
 	switch {
 	case before && (follows || core >= enough || h.offset == 0 && core > 0),
 		after && len(h.from)-h.lead >= enough,
-		before && after && (len(h.from) > 0 || j.drift == 0):
+		before && after && (len(h.from) > 0 || p.drift == 0):
 		return true
-	case j.drift != 0 || len(found) < len(h.from):
+	case p.drift != 0 || len(found) < len(h.from):
 		return false
 	}
 	same := 0
