@@ -2,6 +2,7 @@ package render
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"regexp"
 	"slices"
@@ -23,13 +24,14 @@ type csv struct {
 	table   string // the last table written, and its columns
 	columns []string
 	begin   record.Record
+	author  string // the last cells of each of the transaction's lines
 	say     *say.Reporter
 }
 
 func newCSV(report *say.Reporter, out *bufio.Writer, header *record.Header) *csv {
-	c := &csv{say: report, out: out, tables: header.Source == record.FromDump}
+	c := &csv{say: report, out: out, author: authorCells(&record.Label{}), tables: header.Source == record.FromDump}
 	if !c.tables {
-		c.line("serial,time,user,program,area,table,op,key,column,before,after")
+		c.line("serial,time,user,program,area,table,op,key,column,before,after,attribution,process,pid,login,unit")
 	}
 	return c
 }
@@ -41,8 +43,9 @@ func (c *csv) write(rec *record.Record) error {
 	switch {
 	case rec.Type == record.TypeBegin:
 		c.begin = record.Record{Serial: rec.Serial, Time: rec.Time, Label: rec.Label}
+		c.author = authorCells(&rec.Label)
 		if rec.Kind == record.File && !c.tables { // it will have no rows to tell of it
-			c.line(c.lead(rec, "bytes"), "", "", "", "")
+			c.line(c.lead(rec, "bytes"), "", "", "", "", c.author)
 		}
 	case c.tables && rec.Type == record.TypeRow:
 		c.tableRow(rec)
@@ -52,9 +55,9 @@ func (c *csv) write(rec *record.Record) error {
 	case rec.Type == record.TypeRow:
 		c.change(rec)
 	case rec.Type == record.TypeSchema:
-		c.line(c.lead(rec, string(rec.Op)), cell(rec.Name), "", cell(rec.BeforeSQL), cell(rec.AfterSQL))
+		c.line(c.lead(rec, string(rec.Op)), cell(rec.Name), "", cell(rec.BeforeSQL), cell(rec.AfterSQL), c.author)
 	case rec.Type == record.TypeGap:
-		c.line(c.lead(rec, "gap"), "", "", "", cell(rec.Reason))
+		c.line(c.lead(rec, "gap"), "", "", "", cell(rec.Reason), c.author)
 	}
 	return nil
 }
@@ -71,8 +74,17 @@ func (c *csv) lead(rec *record.Record, op string) string {
 	return strings.Join([]string{serial, when, cell(c.begin.User), cell(c.begin.Program), cell(rec.Area), cell(rec.Table), cell(op)}, ",")
 }
 
+// authorCells say how the user is known, and which process it was. Those of an unknown process are empty.
+func authorCells(l *record.Label) string {
+	p, pid := cmp.Or(l.Process, &record.Process{}), ""
+	if l.Process != nil {
+		pid = strconv.Itoa(p.PID)
+	}
+	return strings.Join([]string{cell(string(l.Attribution)), cell(p.Command), pid, cell(p.User), cell(p.Unit)}, ",")
+}
+
 func (c *csv) change(rec *record.Record) {
-	lead, key := c.lead(rec, string(rec.Op)), cell(spelling{full: true}.row(rec.Key, nil))
+	lead, key := c.lead(rec, string(rec.Op)), cell(spelling{full: true}.key(rec.Key))
 	changed := rec.Changed()
 	if len(changed) == 0 {
 		changed = []string{""}
@@ -80,7 +92,7 @@ func (c *csv) change(rec *record.Record) {
 	for _, name := range changed {
 		before, _ := rec.Before.Get(name)
 		after, _ := rec.After.Get(name)
-		c.line(lead, key, cell(name), valueCell(before), valueCell(after))
+		c.line(lead, key, cell(name), valueCell(before), valueCell(after), c.author)
 	}
 }
 

@@ -20,6 +20,13 @@ import (
 func spell(o Options, records string) (string, error) {
 	var out strings.Builder
 	sink, err := o.Start(&out, &record.Header{Source: record.FromTrail})
+	if err == nil {
+		err = feed(sink, records)
+	}
+	return out.String(), err
+}
+
+func feed(sink Sink, records string) (err error) {
 	for scanner := record.NewScanner(strings.NewReader(records)); err == nil; {
 		var raw record.Raw
 		if raw, err = scanner.Next(); err == nil {
@@ -29,7 +36,28 @@ func spell(o Options, records string) (string, error) {
 	if errors.Is(err, io.EOF) {
 		err = sink.End(0, time.Time{})
 	}
-	return out.String(), err
+	return err
+}
+
+func TestTextAndCSVNameTheProcessAndMarkWhatIsShared(t *testing.T) {
+	const row = `{"type":"row","table":"t","op":"delete","key":{"id":1}}{"type":"commit"}`
+	const records = `{"type":"begin","attribution":"none","process":{"pid":8,"user":"al","command":"=sh a,b\u001b","unit":"u"}}` + row +
+		`{"type":"begin","user":"bob","attribution":"shared"}` + row
+	for format, want := range map[Format][2]string{
+		Text: {`(unknown user)  by =sh a,b\x1b (pid 8, al, u)`, "bob  (shared"},
+		CSV:  {`id=1,,,,none,"'=sh a,b\x1b",8,al,u`, "id=1,,,,shared,,,,\n"},
+	} {
+		if got, err := spell(Options{Format: format}, records); err != nil || !strings.Contains(got, want[0]) || !strings.Contains(got, want[1]) {
+			t.Errorf("%v\n%s", err, got)
+		}
+	}
+}
+
+func TestALongKeyIsPrintedWhole(t *testing.T) {
+	url := strings.Repeat("/path", 40)
+	if got, _ := spell(Options{Format: Text}, `{"type":"row","op":"delete","key":{"url":"`+url+`","n":2}}`); !strings.Contains(got, `url="`+url+`" n=2`) {
+		t.Error(got)
+	}
 }
 
 func TestTextIsAlignedAndHarmless(t *testing.T) {
@@ -88,7 +116,7 @@ func TestCSVCellsAreNeverFormulas(t *testing.T) {
 func TestCSVTellsNullFromEmptyAndShowsPlainFiles(t *testing.T) {
 	got, err := spell(Options{Say: say.Discard(), Format: CSV}, `{"type":"begin","serial":1,"area":"notes","kind":"file"}{"type":"commit"}{"type":"begin","serial":2}
 		{"type":"row","table":"t","op":"update","key":{"id":1},"before":{"v":null},"after":{"v":""}}`)
-	if err != nil || !strings.HasSuffix(got, "\n1,,,,notes,,bytes,,,,\n2,,,,,t,update,id=1,v,,\"\"\n") {
+	if err != nil || !strings.HasSuffix(got, "\n1,,,,notes,,bytes,,,,,,,,,\n2,,,,,t,update,id=1,v,,\"\",,,,,\n") {
 		t.Errorf("%v\n%s", err, got)
 	}
 }

@@ -14,6 +14,7 @@ import (
 
 const (
 	largestKept = 5
+	pidsKept    = 8
 	// groupLimit bounds memory. Names past it are counted together.
 	groupLimit = 20_000
 	others     = "(others)"
@@ -36,30 +37,48 @@ func (c *counts) add(d counts) {
 	c.Deletes += d.Deletes
 }
 
-type group struct {
+// subject is what a group counts.
+type subject struct {
 	Name string `json:"name"`
 	Area string `json:"area,omitempty"` // of a table
-	counts
-	seen int64 // the last transaction that was counted in it
+	// Of a process, whose Name is its command. Each start of a script has another pid, so that does not part them.
+	User string `json:"user,omitempty"`
+	Unit string `json:"unit,omitempty"`
 }
 
-type groups map[[2]string]*group
+type group struct {
+	subject
+	counts
+	Shared int64 `json:"shared,omitempty"` // transactions that may be another process's
+	PIDs   []int `json:"pids,omitempty"`   // of a process: the first few
+	seen   int64 // the last transaction that was counted in it
+}
 
-func (g groups) get(area, name string) *group {
-	found := g[[2]string{area, name}]
-	if found == nil && len(g) >= groupLimit && name != others {
-		return g.get("", others)
-	} else if found == nil {
-		found = &group{Name: name, Area: area}
-		g[[2]string{area, name}] = found
+// addTransaction counts a whole transaction in the group.
+func (g *group) addTransaction(begin *record.Record, c counts) {
+	g.add(c)
+	if begin.Attribution == record.Shared {
+		g.Shared++
 	}
-	return found
+}
+
+type groups map[subject]*group
+
+func (g groups) get(s subject) *group {
+	if g[s] == nil && len(g) >= groupLimit {
+		s = subject{Name: others}
+	}
+	if g[s] == nil {
+		g[s] = &group{subject: s}
+	}
+	return g[s]
 }
 
 func (g groups) sorted() []*group {
 	list := slices.AppendSeq([]*group{}, maps.Values(g))
 	slices.SortFunc(list, func(a, b *group) int {
-		return cmp.Or(cmp.Compare(b.Rows, a.Rows), cmp.Compare(b.Transactions, a.Transactions), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Area, b.Area))
+		return cmp.Or(cmp.Compare(b.Rows, a.Rows), cmp.Compare(b.Transactions, a.Transactions),
+			cmp.Compare(a.Name, b.Name), cmp.Compare(a.Area, b.Area), cmp.Compare(a.User, b.User), cmp.Compare(a.Unit, b.Unit))
 	})
 	return list
 }
@@ -73,6 +92,9 @@ type transaction struct {
 	Area    string    `json:"area"`
 	Rows    int64     `json:"rows"`
 	Bytes   int64     `json:"bytes"` // of its records
+
+	Process *record.Process `json:"process,omitempty"`
+	Shared  bool            `json:"shared,omitempty"`
 }
 
 // report is the summary, as JSON has it.
@@ -86,6 +108,7 @@ type report struct {
 	SchemaChanges int64     `json:"schema_changes"`
 	Gaps          int64     `json:"gaps"`
 	Merged        int64     `json:"merged"`
+	Shared        int64     `json:"shared"`
 
 	Users      []*group      `json:"users"`
 	Programs   []*group      `json:"programs"`
@@ -94,6 +117,7 @@ type report struct {
 	Largest    []transaction `json:"largest"`
 	Interval   int64         `json:"interval_seconds"` // of each bar
 	Histogram  []bar         `json:"histogram"`
+	Processes  []*group      `json:"processes"`
 }
 
 // SummaryTo returns an Opener whose stream is summed up on out, as JSON or else as text, when it ends.
@@ -103,7 +127,7 @@ func SummaryTo(out io.Writer, o Options) (Opener, error) {
 	}
 	return func(*record.Header) (Sink, error) {
 		return &summary{out: out, options: o, report: report{Largest: []transaction{}},
-			users: groups{}, programs: groups{}, tables: groups{}, operations: groups{}}, nil
+			users: groups{}, programs: groups{}, processes: groups{}, tables: groups{}, operations: groups{}}, nil
 	}, nil
 }
 
@@ -111,8 +135,8 @@ type summary struct {
 	out     io.Writer
 	options Options
 	report
-	users, programs, tables, operations groups
-	timeline                            timeline
+	users, programs, processes, tables, operations groups
+	timeline                                       timeline
 
 	begin record.Record
 	open  counts // of the open transaction
@@ -149,10 +173,10 @@ func (s *summary) row(raw record.Raw) {
 		one.Deletes, op = 1, record.Delete
 	}
 	if area, table := raw.Text("area"), raw.Text("table"); s.table == nil || s.table.Area != string(area) || s.table.Name != string(table) {
-		s.table = s.tables.get(string(area), string(table))
+		s.table = s.tables.get(subject{Name: string(table), Area: string(area)})
 	}
 	s.open.add(one)
-	for _, g := range [...]*group{s.table, s.operations.get("", string(op))} {
+	for _, g := range [...]*group{s.table, s.operations.get(subject{Name: string(op)})} {
 		g.add(one)
 		if g.seen != s.Transactions+1 {
 			g.seen = s.Transactions + 1
@@ -167,8 +191,12 @@ func (s *summary) commit() {
 	if b.Merged {
 		s.Merged++
 	}
-	s.users.get("", b.User).add(s.open)
-	s.programs.get("", b.Program).add(s.open)
+	if b.Attribution == record.Shared {
+		s.Shared++
+	}
+	s.users.get(subject{Name: b.User}).addTransaction(b, s.open)
+	s.programs.get(subject{Name: b.Program}).addTransaction(b, s.open)
+	s.processGroup(b.Process).addTransaction(b, s.open)
 	if s.Transactions == 1 || b.Serial < s.FirstSerial {
 		s.FirstSerial = b.Serial
 	}
@@ -182,7 +210,7 @@ func (s *summary) commit() {
 		}
 		s.timeline.add(b.Time, s.open)
 	}
-	t := transaction{b.Serial, b.Time, b.User, b.Program, b.Run, b.Area, s.open.Rows, s.bytes}
+	t := transaction{b.Serial, b.Time, b.User, b.Program, b.Run, b.Area, s.open.Rows, s.bytes, b.Process, b.Attribution == record.Shared}
 	at, _ := slices.BinarySearchFunc(s.Largest, t, func(a, b transaction) int {
 		return cmp.Or(cmp.Compare(b.Rows, a.Rows), cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Serial, b.Serial))
 	})
@@ -190,6 +218,17 @@ func (s *summary) commit() {
 		s.Largest = slices.Insert(s.Largest, at, t)
 		s.Largest = s.Largest[:min(len(s.Largest), largestKept)]
 	}
+}
+
+func (s *summary) processGroup(p *record.Process) *group {
+	if p == nil {
+		return s.processes.get(subject{})
+	}
+	g := s.processes.get(subject{Name: p.Command, User: p.User, Unit: p.Unit})
+	if len(g.PIDs) < pidsKept && !slices.Contains(g.PIDs, p.PID) {
+		g.PIDs = append(g.PIDs, p.PID)
+	}
+	return g
 }
 
 func (s *summary) Flush() error { return nil }
@@ -201,6 +240,7 @@ func (s *summary) End(uint64, time.Time) error {
 
 func (s *summary) Break() error {
 	s.Users, s.Programs, s.Tables, s.Operations = s.users.sorted(), s.programs.sorted(), s.tables.sorted(), s.operations.sorted()
+	s.Processes = s.processes.sorted()
 	s.Histogram, s.Interval = s.timeline.bars()
 	if s.options.Format == JSON {
 		return json.NewEncoder(s.out).Encode(s.report)

@@ -65,6 +65,30 @@ func TestBadJobStandsOut(t *testing.T) {
 	}
 }
 
+func TestStrayScriptStandsOutByItsProcess(t *testing.T) {
+	var out strings.Builder
+	open, _ := SummaryTo(&out, Options{Format: Text})
+	sink, _ := open(&record.Header{})
+	const row, commit = `{"type":"row","table":"t","op":"delete"}`, `{"type":"commit"}`
+	purge := func(pid int) string {
+		return fmt.Sprintf(`{"type":"begin","process":{"pid":%d,"user":"al","command":"python3 purge.py\u001b","unit":"cron.service"}}`, pid) + row + row + commit
+	}
+	stream := purge(7) + purge(9) + `{"type":"begin","process":{"pid":1,"command":"gunicorn"}}` + row + commit +
+		`{"type":"begin","user":"bob","attribution":"shared"}` + commit
+	if err := feed(sink, stream); err != nil {
+		t.Fatal(err)
+	}
+	text := strings.Join(strings.Fields(out.String()), " ")
+	for _, want := range []string{
+		"5 rows, 1 shared", "bob 1 0 0 0 0 1 shared", "bob (shared)", `python3 purge.py\x1b (pid 7, al, cron.service)`,
+		`deletes python3 purge.py\x1b 2 4 0 0 4 pid 7 9, al, cron.service gunicorn 1 1 0 0 1 pid 1 (unknown) 1 0`,
+	} {
+		if !strings.Contains(text, want) {
+			t.Errorf("no %q in %s", want, &out)
+		}
+	}
+}
+
 func TestRepeatedHourHasItsOwnBars(t *testing.T) {
 	inBerlin(t)
 	start := time.Date(2026, 10, 25, 0, 0, 0, 0, time.UTC)
@@ -97,7 +121,7 @@ func TestLongHistoryHasFewBarsAndLosesNothing(t *testing.T) {
 func TestNamesPastTheLimitAreCountedTogether(t *testing.T) {
 	g := groups{}
 	for n := range groupLimit + 7 {
-		g.get("", fmt.Sprint(n)).Rows++
+		g.get(subject{Name: fmt.Sprint(n)}).Rows++
 	}
 	if top := g.sorted()[0]; len(g) != groupLimit+1 || top.Name != others || top.Rows != 7 {
 		t.Errorf("%d groups, the largest %+v", len(g), top)

@@ -14,6 +14,7 @@ import (
 const (
 	groupsShown = 12 // unless all are asked for
 	barWidth    = 40
+	widestName  = 60 // a longer one does not push the other lines out
 )
 
 // page is the text as it is put together.
@@ -31,11 +32,18 @@ func (r *report) text(o Options) string {
 	severalAreas := slices.ContainsFunc(r.Tables, func(g *group) bool { return g.Area != r.Tables[0].Area })
 	p.groups("user", r.Users, false)
 	p.groups("program", r.Programs, false)
+	if r.knowsProcesses() {
+		p.groups("process", r.Processes, false)
+	}
 	p.groups("table", r.Tables, severalAreas)
 	p.groups("operation", r.Operations, false)
 	r.largest(p)
 	r.chart(p)
 	return p.String()
+}
+
+func (r *report) knowsProcesses() bool {
+	return slices.ContainsFunc(r.Processes, func(g *group) bool { return g.PIDs != nil })
 }
 
 func (r *report) totals(p *page) {
@@ -48,6 +56,9 @@ func (r *report) totals(p *page) {
 	}
 	if r.Merged > 0 {
 		parts = append(parts, fmt.Sprint(r.Merged, " merged"))
+	}
+	if r.Shared > 0 {
+		parts = append(parts, fmt.Sprint(r.Shared, " shared (may be another process's)"))
 	}
 	if r.Gaps > 0 {
 		parts = append(parts, say.Count(r.Gaps, "gap"))
@@ -69,7 +80,7 @@ func (p *page) table(align string, rows [][]string) {
 	widths := make([]int, len(align))
 	for _, row := range rows {
 		for i, cell := range row {
-			widths[i] = Widen(widths[i], cell)
+			widths[i] = max(widths[i], min(columns(cell), widestName))
 		}
 	}
 	p.WriteByte('\n')
@@ -109,21 +120,47 @@ func (p *page) groups(title string, list []*group, withArea bool) {
 		if title == "operation" {
 			row, rows[0] = row[:3], rows[0][:3]
 		}
+		if remarks := g.remarks(); remarks != "" {
+			row = append(row, remarks)
+		}
 		rows = append(rows, row)
 	}
-	p.table("lrrrrr", rows)
+	p.table("lrrrrrl", rows)
+}
+
+// remarks says what a group's name leaves out.
+func (g *group) remarks() string {
+	const pidsShown = 3
+	var pids, shared string
+	if n := len(g.PIDs); n > 0 {
+		pids = "pid " + strings.Trim(fmt.Sprint(g.PIDs[:min(n, pidsShown)]), "[]")
+	}
+	if len(g.PIDs) > pidsShown {
+		pids += " …"
+	}
+	if g.Shared > 0 {
+		shared = fmt.Sprint(g.Shared, " shared")
+	}
+	return say.Escape(strings.Join(slices.DeleteFunc([]string{pids, g.User, g.Unit, shared}, func(s string) bool { return s == "" }), ", "))
 }
 
 func (r *report) largest(p *page) {
 	rows := [][]string{{"largest", "rows", "time", "user", "program", "area"}}
+	if r.knowsProcesses() {
+		rows[0] = append(rows[0], "process")
+	}
 	for _, t := range r.Largest {
 		when := ""
 		if !t.Time.IsZero() {
 			when = point.Spell(t.Time)
 		}
-		rows = append(rows, []string{fmt.Sprint("serial ", t.Serial), fmt.Sprint(t.Rows), when, shownName(t.User), shownName(t.Program), say.Escape(t.Area)})
+		user := shownName(t.User)
+		if t.Shared {
+			user += " (shared)"
+		}
+		rows = append(rows, []string{fmt.Sprint("serial ", t.Serial), fmt.Sprint(t.Rows), when, user, shownName(t.Program), say.Escape(t.Area), say.Escape(t.Process.String())})
 	}
-	p.table("lrllll", rows)
+	p.table("lrlllll", rows)
 }
 
 func (r *report) chart(p *page) {

@@ -135,6 +135,9 @@ func (t *text) heading(rec *record.Record) {
 	if remarks := remarks(rec); len(remarks) > 0 {
 		heading += "  " + t.in(dim, "("+say.Escape(strings.Join(remarks, ", "))+")")
 	}
+	if rec.Process != nil {
+		heading += "  by " + say.Escape(rec.Process.String())
+	}
 	fmt.Fprintln(t.out, heading)
 }
 

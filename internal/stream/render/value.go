@@ -2,6 +2,8 @@ package render
 
 import (
 	"encoding/hex"
+	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -17,8 +19,8 @@ const shortLength = 60
 // characters escaped, a blob as x'00ff', and either shortened if it is long.
 func Value(v record.Value) string { return spelling{}.value(v, 0) }
 
-// Row spells a key or an image as name=value pairs.
-func Row(row record.Row) string { return spelling{}.row(row, nil) }
+// Row spells a key as name=value pairs, which auditfilter --key reads.
+func Row(key record.Row) string { return spelling{}.key(key) }
 
 // Change spells a row or schema record on one line, as the text format does.
 func Change(rec *record.Record) string {
@@ -97,6 +99,13 @@ func (s spelling) excerpt(v record.Value, focus int) (from, to int) {
 	return from, to
 }
 
+// key shortens only a key that nobody would paste back.
+func (s spelling) key(key record.Row) string {
+	const longest = 1000
+	s.full = s.full || !slices.ContainsFunc(key, func(c record.Column) bool { return len(c.Value.Bytes) > longest })
+	return s.row(key, nil)
+}
+
 // row spells the columns that the key does not already show.
 func (s spelling) row(row, key record.Row) string {
 	var b strings.Builder
@@ -131,6 +140,9 @@ func (s spelling) update(rec *record.Record) string {
 		}
 		parts = append(parts, say.Escape(name)+": "+s.in(red, was)+" -> "+s.in(green, is))
 	}
+	if rec.OldRowid != nil && rec.Rowid != nil && len(parts) == 0 {
+		return fmt.Sprintf("rowid: %d -> %d", *rec.OldRowid, *rec.Rowid)
+	}
 	return strings.Join(parts, ", ")
 }
 
@@ -144,7 +156,7 @@ func (s spelling) change(rec *record.Record) line {
 	if rec.Type == record.TypeSchema {
 		return s.schema(rec)
 	}
-	l := line{op: rec.Op, subject: say.Escape(TableOf(rec)), key: s.row(rec.Key, nil)}
+	l := line{op: rec.Op, subject: say.Escape(TableOf(rec)), key: s.key(rec.Key)}
 	switch {
 	case rec.Before != nil && rec.After != nil:
 		l.detail = s.update(rec)
@@ -174,6 +186,13 @@ func (s spelling) schema(rec *record.Record) line {
 		l.detail = s.in(red, oneLine(rec.BeforeSQL)) + " -> " + s.in(green, oneLine(rec.AfterSQL))
 	} else {
 		l.detail = oneLine(rec.BeforeSQL + rec.AfterSQL)
+	}
+	if rec.Rebuilt {
+		how := "rebuilt"
+		for i, name := range rec.RenamedFrom {
+			how += ", " + name + " renamed to " + rec.RenamedTo[i]
+		}
+		l.detail = "(" + say.Escape(how) + ") " + l.detail
 	}
 	return l
 }
