@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -23,20 +24,22 @@ func main() {
 	tool.Main(tool.Tool{
 		App: &cli.App{
 			Name:      "dumpr",
-			Usage:     "restore areas from dumps, or check, list or copy the dumps",
-			UsageText: "dumpr [--to DIR | --verify | --repair | --records | --list | --copy DIR] [--until POINT] [--area AREA]... [--force] [FILE...|-]",
-			Description: "Without FILE, reads each area's newest sound chain of dumps at or before POINT.\n" +
-				"Without --to, restores in place the areas that are missing, or those named; follow it with auditcat | applylog.\n\n" + point.Help,
+			Usage:     "restore areas to a point, or check, list or copy the dumps",
+			UsageText: "dumpr [--to DIR | --verify | --repair | --records | --list | --copy DIR] [--at POINT | --until POINT] [--area AREA]... [--force] [FILE...|-]",
+			Description: "With --at, gives the exact state at POINT, from the dumps and the trail. Without it, gives each area\n" +
+				"as its newest sound chain of dumps has it; follow that with auditcat | applylog.\n" +
+				"Without --to, restores in place the areas that are missing, or those named.\n\n" + point.Help,
 			Flags:  slices.Concat(ownFlags(), source.Flags(), flags.Output()),
 			Action: run,
 		},
 		Examples: []string{
-			"dumpr && auditcat | applylog",
-			"dumpr --to was --until 10:42 && auditcat --until 10:42 | applylog --to was",
-			"dumpr --from s3://backups/shop --identity key.txt --to copy",
+			"dumpr --at now",
+			"dumpr --at 10:42 --to was",
+			"dumpr --at before-migration --force --area shop.db",
+			"dumpr --at now --from s3://backups/shop --identity key.txt --to copy",
 			"dumpr --verify shop.dump",
 			"dumpr --repair --area shop.db",
-			"dumpr --records | auditfilter --table orders --format csv",
+			"dumpr --records --at yesterday | auditfilter --table orders --format csv",
 		},
 	})
 }
@@ -44,7 +47,8 @@ func main() {
 func ownFlags() []cli.Flag {
 	return []cli.Flag{
 		&cli.StringFlag{Name: "to", TakesFile: true, Usage: "restore into `DIR`"},
-		&cli.StringFlag{Name: "until", Usage: "use dumps from `POINT` or before"},
+		&cli.StringFlag{Name: "at", Usage: "give the exact state at `POINT`; in place, the areas are then live"},
+		&cli.StringFlag{Name: "until", Usage: "use dumps from `POINT` or before, and none of the trail"},
 		&cli.StringSliceFlag{Name: "area", TakesFile: true, KeepSpace: true, Usage: "read only `AREA`"},
 		&cli.BoolFlag{Name: "force", Usage: "move files that are in the way aside; with --repair, take every difference from the trail for damage"},
 		&cli.BoolFlag{Name: "verify", Usage: "check the dumps, and write nothing"},
@@ -61,6 +65,7 @@ func checkUsage(c *cli.Context) error {
 		{"to", "verify", "repair", "records", "list", "copy"},
 		{"force", "verify", "records", "list", "copy"},
 		{"repair", "until"},
+		{"at", "until"}, {"at", "repair"}, {"at", "verify"}, {"at", "list"}, {"at", "copy"},
 	} {
 		if err := tool.Exclusive(c, names...); err != nil {
 			return err
@@ -76,7 +81,7 @@ func checkUsage(c *cli.Context) error {
 		}
 	}
 	// An unset shell variable must not turn a copy into a restore in place, or an old point into the newest.
-	for _, name := range []string{"to", "copy", "until"} {
+	for _, name := range []string{"to", "copy", "until", "at"} {
 		if c.IsSet(name) && c.String(name) == "" {
 			return fault.Usagef("--%s is empty", name)
 		}
@@ -100,7 +105,8 @@ func run(c *cli.Context) error {
 	}
 	s, err := restore.Select(tool.Say, restore.Request{
 		Source: func() (store.Source, error) { return source.Open(c) },
-		Files:  c.Args().Slice(), Areas: c.StringSlice("area"), Until: c.String("until"),
+		Files:  c.Args().Slice(), Areas: c.StringSlice("area"),
+		Until: cmp.Or(c.String("at"), c.String("until")), Exact: c.IsSet("at"),
 	})
 	if err != nil {
 		return err

@@ -94,6 +94,22 @@ type Header struct {
 	Records    int // bytes once decompressed
 }
 
+// start is the serial after which each transaction in the block has its begin there.
+func (h *Header) start() uint64 {
+	if h.Flags&StartsInside != 0 {
+		return h.PrevSerial + 1
+	}
+	return h.PrevSerial
+}
+
+// end is the last transaction that the block holds a part of, or that came before it.
+func (h *Header) end() uint64 {
+	if h.Flags&EndsInside != 0 {
+		return h.Serial + 1
+	}
+	return h.Serial
+}
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // put writes the header's hashed part into b.

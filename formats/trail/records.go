@@ -11,37 +11,66 @@ import (
 // those serials, and at since itself, come in their places. A since from before
 // the trail's start is a [*Pruned].
 func (t *Trail) Chunks(since, until uint64, visit func(records []byte) error) error {
-	first := true
-	return t.Seek(func(h *Header) bool { return h.Serial >= since }).Each(func(c *Cursor, h *Header) error {
-		if first {
-			if err := t.checkStart(h, since); err != nil {
-				return err
-			}
-		}
-		first = false
-		if h.PrevSerial > until || h.PrevSerial == until && h.Flags&StartsInside != 0 {
-			return Stop
-		}
-		if h.Flags&HasState != 0 {
-			return nil
-		}
-		records, err := c.Records()
-		if err == nil && (h.PrevSerial < since || h.Serial > until || h.Serial == until && h.Flags&EndsInside != 0) {
-			records, err = trim(records, since, until)
-		}
-		if err != nil || len(records) == 0 {
+	return t.Blocks(since, until, func(_ *Header, records []byte) error { return visit(records) })
+}
+
+// Blocks is Chunks, with the header of the block that each run of records is from.
+func (t *Trail) Blocks(since, until uint64, visit func(h *Header, records []byte) error) error {
+	r := chunker{trail: t, since: since, until: until, visit: visit, reached: since}
+	err := t.Seek(func(h *Header) bool { return h.Serial >= since }).Each(r.take)
+	if r.mayPass(err) && !r.begun && since < until {
+		r.started = true // After checks that
+		err = t.After(since).Each(r.take)
+	}
+	if r.mayPass(err) && r.reached >= until {
+		return nil
+	}
+	return err
+}
+
+type chunker struct {
+	trail        *Trail
+	since, until uint64
+	visit        func(h *Header, records []byte) error
+
+	started bool   // a block has been seen
+	begun   bool   // a part of a transaction has been passed on
+	reached uint64 // the last transaction that has been passed on whole
+	failed  bool   // visit has
+}
+
+func (r *chunker) mayPass(err error) bool {
+	return r.trail.Lenient && !r.failed && errors.Is(err, record.ErrDamaged)
+}
+
+func (r *chunker) take(c *Cursor, h *Header) error {
+	if !r.started {
+		if err := r.trail.checkStart(h, r.since); err != nil {
 			return err
 		}
-		return visit(records)
-	})
+	}
+	r.started = true
+	if h.start() > r.until {
+		return Stop
+	}
+	if h.Flags&HasState != 0 {
+		return nil
+	}
+	records, err := c.Records()
+	if err == nil && (h.PrevSerial < r.since || h.end() > r.until) {
+		records, err = trim(records, r.since, r.until)
+	}
+	if err != nil || len(records) == 0 {
+		return err
+	}
+	err = r.visit(h, records)
+	r.begun, r.reached, r.failed = h.end() > r.since, h.Serial, err != nil
+	return err
 }
 
 // checkStart refuses a first block that comes too late to give all that follows since.
 func (t *Trail) checkStart(first *Header, since uint64) error {
-	start := first.PrevSerial
-	if first.Flags&StartsInside != 0 {
-		start++ // that transaction's begin is in an earlier block
-	}
+	start := first.start()
 	if start <= since && (since > 0 || first.Block == 1) {
 		return nil
 	}

@@ -116,8 +116,8 @@ func (s *Scanner) Bytes() ([]byte, error) {
 	if err := s.readPayload(); err != nil {
 		return nil, err
 	}
-	if len(s.block) < HeaderSize || hashOf(s.block) != s.header.Hash {
-		return nil, s.damage(false, "block %d does not match its checksum", s.header.Block)
+	if err := s.header.prove(s.block); err != nil {
+		return nil, s.damage(false, "%v", err)
 	}
 	return s.block, nil
 }
@@ -128,16 +128,32 @@ func (s *Scanner) Records() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	dec, err := decompressor()
-	if err != nil {
-		return nil, err
-	}
-	const slack = 64 // lets the decoder use its fast copies
-	s.records, err = dec.DecodeAll(block[HeaderSize:], slices.Grow(s.records[:0], s.header.Records+slack))
-	if err != nil || len(s.records) != s.header.Records {
-		return nil, s.damage(false, "block %d does not decompress", s.header.Block)
+	if s.records, err = s.header.expand(block, s.records[:0]); err != nil {
+		return nil, s.damage(false, "%v", err)
 	}
 	return s.records, nil
+}
+
+func (h *Header) prove(block []byte) error {
+	if len(block) < HeaderSize || hashOf(block) != h.Hash {
+		return fmt.Errorf("block %d does not match its checksum", h.Block)
+	}
+	return nil
+}
+
+// expand adds a block's records to the end of dst.
+func (h *Header) expand(block, dst []byte) ([]byte, error) {
+	dec, err := decompressor()
+	if err != nil {
+		return dst, err
+	}
+	const slack = 64 // lets the decoder use its fast copies
+	dst = slices.Grow(dst, h.Records+slack)
+	records, err := dec.DecodeAll(block[HeaderSize:], dst[len(dst):])
+	if err != nil || len(records) != h.Records {
+		return dst, fmt.Errorf("block %d does not decompress", h.Block)
+	}
+	return dst[:len(dst)+len(records)], nil // the decoder may not outgrow the buffer that it is given
 }
 
 // Resync moves to the next thing that looks like a block, after Next, Bytes or Records reported damage.

@@ -20,6 +20,9 @@ type Trail struct {
 	// Head, unless it is nil, is where the trail is known to end. Reading stops
 	// there, and an earlier end is damage.
 	Head *Position
+	// Lenient lets [Trail.Chunks] pass over damage in blocks that hold none of the
+	// transactions asked for. The marks, runs and notes in those blocks are lost.
+	Lenient bool
 }
 
 // Pruned reports a serial from before the start of what is left of the trail.
@@ -60,6 +63,22 @@ func (t *Trail) Segment(i int) *Cursor { return &Cursor{trail: t, next: i} }
 // Seek returns a cursor before the first block that is wanted; every block
 // after a wanted one must be wanted too. It opens a logarithmic number of segments.
 func (t *Trail) Seek(wanted func(*Header) bool) *Cursor {
+	c := t.Segment(t.segmentBefore(wanted))
+	c.wanted = wanted
+	return c
+}
+
+// After returns a cursor before the block in which the transaction after a serial begins.
+// It reads nothing of the segments before that block's. If it was pruned, the cursor gives a [*Pruned].
+func (t *Trail) After(serial uint64) *Cursor {
+	c := t.Segment(t.segmentBefore(func(h *Header) bool { return h.start() > serial }))
+	c.wanted = func(h *Header) bool { return h.end() > serial }
+	c.after = &serial
+	return c
+}
+
+// segmentBefore returns the last segment whose first block is not wanted, or else the first segment.
+func (t *Trail) segmentBefore(wanted func(*Header) bool) int {
 	// A segment that cannot be read counts as wanted, so that the search errs
 	// towards the start and the cursor meets the damage only if it lies in the way.
 	after := sort.Search(len(t.Segments), func(i int) bool {
@@ -70,9 +89,7 @@ func (t *Trail) Seek(wanted func(*Header) bool) *Cursor {
 		}
 		return true
 	})
-	c := t.Segment(max(after-1, 0))
-	c.wanted = wanted
-	return c
+	return max(after-1, 0)
 }
 
 // At returns a cursor before a block.
@@ -117,6 +134,7 @@ type Cursor struct {
 	opened  uint64 // first block of the open segment
 	last    Header
 	wanted  func(*Header) bool
+	after   *uint64 // the serial that the first wanted block must lead on from
 }
 
 // Next returns the next block's header, or io.EOF. The header is valid until the next call.
@@ -136,10 +154,14 @@ func (c *Cursor) Next() (*Header, error) {
 			return nil, err
 		}
 		c.last = *h
-		if c.wanted == nil || c.wanted(h) {
-			c.wanted = nil
-			return h, nil
+		if c.wanted != nil && !c.wanted(h) {
+			continue
 		}
+		if c.after != nil && h.start() > *c.after {
+			return nil, c.trail.checkStart(h, *c.after)
+		}
+		c.wanted, c.after = nil, nil
+		return h, nil
 	}
 }
 

@@ -173,21 +173,7 @@ func (c *checker) chains() {
 }
 
 // Orphans reports each dump that builds on one which is missing or damaged.
-func Orphans(dumps catalogue.Catalogue) (errs []error) {
-	for _, e := range dumps {
-		if e.Err != nil {
-			continue
-		}
-		for _, a := range e.Header.Areas {
-			if a.Base != nil && e.Area(a.Name) != nil && dumps.ChainOf(e, a.Name) == nil {
-				errs = append(errs, fault.Damagedf("%s holds only changes to %s since serial %d, and a dump that it builds on is missing or damaged",
-					e.Path, a.Name, a.Base.Serial))
-				break
-			}
-		}
-	}
-	return errs
-}
+func Orphans(dumps catalogue.Catalogue) []error { return dumps.Orphaned() }
 
 // reportRanges says what can be recovered. That the head cannot is a problem, unless the area was just never dumped.
 func (c *checker) reportRanges(stretches []record.Span) {

@@ -139,7 +139,7 @@ func (j *job) attempt() error {
 		return err
 	}
 	j.db.Say.Info("%s dump of %s at serial %d: %s in %s", h.Kind, describeAreas(h), h.Serial, say.Bytes(size), where)
-	return nil
+	return j.session.LogEvent("dump", fmt.Sprintf("%s dump of %s at serial %d in %s", h.Kind, describeAreas(h), h.Serial, where))
 }
 
 // pin stills the shadows. One lost or damaged file must not stop the nightly

@@ -2,6 +2,7 @@
 package repair
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -127,7 +128,7 @@ func (j *job) run(c *control.Control, name string) error {
 	}
 	defer func() {
 		// An archive that is out of reach is no reason to doubt the repair.
-		if err := session.Close(); err != nil {
+		if err := session.Finish(context.Background()); err != nil {
 			j.db.Say.Warn("%v", err)
 		}
 	}()
@@ -143,8 +144,10 @@ func (j *job) run(c *control.Control, name string) error {
 	if err := j.mend(); err != nil {
 		return err
 	}
-	_, err = session.Settle()
-	return err
+	if _, err := session.Settle(); err != nil || !j.repaired {
+		return err
+	}
+	return session.LogEvent("repair", fmt.Sprintf("%s at serial %d", name, j.area.Serial))
 }
 
 func (j *job) load(c *control.Control, name string) (err error) {

@@ -103,11 +103,8 @@ func (s *Selection) borrowBases() error {
 }
 
 func (s *Selection) ownCatalog() catalogue.Catalogue {
-	src, err := s.ownSource()
+	src, _, err := s.ownSource()
 	if err != nil {
-		return nil
-	}
-	if s.hold, err = catalogue.Hold(src); err != nil {
 		return nil
 	}
 	dumps, _ := catalogue.List(src)

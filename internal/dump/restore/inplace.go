@@ -1,11 +1,15 @@
 package restore
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/internal/apply/history"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
 	"afterlook/internal/capture/writer"
@@ -14,7 +18,43 @@ import (
 	"afterlook/internal/store/position"
 )
 
-// InPlace restores a database's own areas: those that were named, or else those that are missing. They are then recovering.
+// Missing brings back, at the head and live, each area whose file is missing and that is not down.
+// It also completes a call of its own that was interrupted. Leftover sidecars are moved aside.
+func Missing(db *store.DB) error {
+	c, err := db.Control()
+	if err != nil {
+		return err
+	}
+	restored, err := position.Load(db.Root)
+	if err != nil {
+		restored = &position.File{}
+	}
+	var names []string
+	for _, a := range c.Areas {
+		path, err := db.AreaPath(a.Name)
+		if err != nil {
+			return err
+		}
+		entry := restored.Area(a.Name)
+		if a.Status != control.Down && !exists(path) || a.Status == control.Recovering && entry != nil && entry.State == a.State {
+			names = append(names, a.Name)
+		}
+	}
+	if len(names) == 0 {
+		return nil
+	}
+	s, err := Select(db.Say, Request{Source: func() (store.Source, error) { return db, nil }, Until: "now", Exact: true})
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	s.spans = slices.DeleteFunc(s.spans, func(span catalogue.AreaSpan) bool { return !slices.Contains(names, span.Name) })
+	s.request.Areas = names
+	return s.InPlace(db, true)
+}
+
+// InPlace restores a database's own areas: those that were named, or else those that are missing.
+// An exact state is live afterwards. A dump's is recovering.
 func (s *Selection) InPlace(db *store.DB, force bool) (err error) {
 	c, err := db.Control()
 	if err != nil {
@@ -32,7 +72,7 @@ func (s *Selection) InPlace(db *store.DB, force bool) (err error) {
 	if err != nil {
 		return err
 	} else if len(parts) == 0 {
-		return nothingMissing(db, c)
+		return s.nothingMissing(db, c)
 	}
 	if err := t.plan(parts, db.AreaPath); err != nil {
 		return err
@@ -54,8 +94,10 @@ func (s *Selection) InPlace(db *store.DB, force bool) (err error) {
 	return t.takeOver(s, db)
 }
 
-// needed chooses among the selection's areas. With force, it starts an unfinished recovery afresh.
+// needed chooses among the selection's areas. With force, it starts an unfinished recovery afresh
+// and, for an exact state of a database that lacks nothing, it takes every area that has changed since.
 func (s *Selection) needed(db *store.DB, c *control.Control, force bool) (parts []*part, err error) {
+	var changed []*part
 	named := len(s.request.Areas) > 0
 	for _, p := range s.parts() {
 		a := c.Area(p.Name)
@@ -72,12 +114,39 @@ func (s *Selection) needed(db *store.DB, c *control.Control, force bool) (parts 
 		p.entry.Kind = a.Kind
 		if named || !exists(path) || force && a.Status == control.Recovering {
 			parts = append(parts, p)
+		} else if s.request.Exact && a.Serial > s.until {
+			changed = append(changed, p)
 		}
+	}
+	if len(parts) == 0 && force {
+		parts, changed = changed, nil
+	}
+	if s.request.Exact && !named && len(parts) > 0 {
+		s.warnOfLater(c, changed)
 	}
 	return parts, nil
 }
 
-func nothingMissing(db *store.DB, c *control.Control) error {
+// warnOfLater names the areas that a restore to an earlier point leaves as they are now.
+func (s *Selection) warnOfLater(c *control.Control, changed []*part) {
+	var later, added []string
+	for _, p := range changed {
+		later = append(later, p.Name)
+	}
+	for _, a := range c.Areas {
+		if a.Added > s.until {
+			added = append(added, a.Name)
+		}
+	}
+	if len(later) > 0 {
+		s.say.Warn("changed since serial %d, but not missing, and so not restored: %s; take them back too with dumpr --force --at %[1]d", s.until, say.Some(later))
+	}
+	if len(added) > 0 {
+		s.say.Warn("added after serial %d, and so left as they are: %s", s.until, say.Some(added))
+	}
+}
+
+func (s *Selection) nothingMissing(db *store.DB, c *control.Control) error {
 	f, err := position.Load(db.Root)
 	if err != nil {
 		f = &position.File{}
@@ -94,7 +163,9 @@ func nothingMissing(db *store.DB, c *control.Control) error {
 			waiting = append(waiting, a.Name)
 		}
 	}
-	if len(waiting) == 0 {
+	if s.request.Exact && len(waiting) > 0 {
+		return fault.Conflictf("restored already, and recovering: %s; start afresh with dumpr --force --at %d", say.Some(waiting), s.until)
+	} else if len(waiting) == 0 {
 		return errors.New("no area is missing, so nothing was restored; replace one with --force --area AREA, or make a copy with --to DIR")
 	}
 	db.Say.Warn("restored already, and recovering: %s; go on with auditcat | applylog, or start afresh with dumpr --force", strings.Join(waiting, ", "))
@@ -108,12 +179,12 @@ func (t *site) takeOver(s *Selection, db *store.DB) error {
 		return err
 	}
 	defer func() {
-		// An archive that is out of reach must not hold up a recovery; applylog ships next.
-		if err := session.Close(); err != nil {
+		// An archive that is out of reach must not hold up a recovery.
+		if err := session.Finish(context.Background()); err != nil {
 			db.Say.Warn("%v", err)
 		}
 	}()
-	if err := t.stopCapture(db, session); err != nil {
+	if err := t.stopCapture(s, db, session); err != nil {
 		return err
 	}
 	f, err := t.loadPosition(s)
@@ -123,25 +194,50 @@ func (t *site) takeOver(s *Selection, db *store.DB) error {
 	if err := t.install(f); err != nil {
 		return err
 	}
+	names := t.names()
+	if err := session.LogEvent("restore", fmt.Sprintf("%s at serial %d", say.Some(names), f.Area(names[0]).Serial)); err != nil {
+		return err
+	}
+	if s.request.Exact {
+		return bringUp(db, session, s.until, names)
+	}
 	db.Say.Info("recovering, and not captured, until you run auditcat | applylog, or accept it as it is with ctlfile up AREA")
 	return nil
 }
 
-func (t *site) stopCapture(db *store.DB, session *writer.Session) error {
+func (t *site) names() (names []string) {
+	for _, p := range t.places {
+		names = append(names, p.Name)
+	}
+	return names
+}
+
+// bringUp makes restored areas live. How they differ from the head is logged as one more transaction each.
+func bringUp(db *store.DB, session *writer.Session, serial uint64, names []string) error {
+	label := record.Label{User: "dumpr", Program: "dumpr", Note: fmt.Sprintf("restore to serial %d", serial), Undoes: history.Abandoned(db, names...)}
+	if err := session.SetStatus(control.Up, &label, names...); err != nil {
+		return fmt.Errorf("%w\nthe files are restored, but are not captured yet; run ctlfile up %s", err, say.Path(names[0]))
+	}
+	db.Say.Info("up, and captured again: %s", say.Some(names))
+	return position.Forget(db.Root, names...)
+}
+
+func (t *site) stopCapture(s *Selection, db *store.DB, session *writer.Session) error {
 	c, err := db.Control()
 	if err != nil {
 		return err
 	}
-	var names, live []string
+	var live []string
 	for _, p := range t.places {
-		names = append(names, p.Name)
-		if c.Area(p.Name) != nil && c.Area(p.Name).Status == control.Up && exists(p.path) {
+		if a := c.Area(p.Name); a != nil && a.Status == control.Up && exists(p.path) {
 			live = append(live, p.Name)
 		}
 	}
 	for _, name := range live {
 		if now, err := session.Sync(name); fault.StatusOf(err) == fault.Busy {
 			return err
+		} else if err == nil && now.Area(name).Serial > c.Head.Serial && s.request.Exact {
+			db.Say.Warn("logged the last changes to %s, up to serial %d; the restore leaves them out, and --at %[2]d brings them back", name, now.Area(name).Serial)
 		} else if err == nil && now.Area(name).Serial > c.Head.Serial {
 			db.Say.Warn("logged the last changes to %s, up to serial %d; to go on without them, replay with auditcat --until %d",
 				name, now.Area(name).Serial, c.Head.Serial)
@@ -151,6 +247,7 @@ func (t *site) stopCapture(db *store.DB, session *writer.Session) error {
 		}
 	}
 	// A pause makes a follower let go and, unlike a status, leaves no trace if the restore is refused or killed.
+	names := t.names()
 	if err := session.Pause(names...); err != nil {
 		return err
 	}

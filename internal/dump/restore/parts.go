@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 
 	"afterlook/formats/control"
 	"afterlook/internal/base/fault"
@@ -18,16 +17,14 @@ import (
 // part is one area on its way out of the dumps.
 type part struct {
 	materialize.Job
-	entry position.Area    // what it is; its state and serial once it is made
-	file  materialize.File // holds it, unless it is only proved
-	made  bool
+	entry position.Area // what it is; its state and serial once it is made
 	asked point.At
 }
 
 // parts returns the chosen areas, described as well as they can be before they are read.
 func (s *Selection) parts() (parts []*part) {
 	for _, span := range s.spans {
-		p := &part{Job: materialize.Job{AreaSpan: span}, asked: s.at}
+		p := &part{Job: materialize.Job{AreaSpan: span}, asked: s.at.At}
 		p.entry.Name, p.entry.Access = span.Name, control.Access{Mode: 0o600, UID: os.Getuid(), GID: os.Getgid()}
 		if chain := s.dumps.Chain(span, s.until); chain != nil {
 			p.entry.Spec = chain.Tip().Area(span.Name).Spec
@@ -51,27 +48,19 @@ func (s *Selection) doubts(parts []*part) (doubts []error) {
 	for _, p := range parts {
 		for _, e := range s.dumps.Orphans(p.AreaSpan, s.until) {
 			if !said[e] {
-				doubts, said[e] = append(doubts, orphaned(e, p.Name)), true
+				doubts, said[e] = append(doubts, e.Orphaned(p.Name)), true
 			}
 		}
 	}
 	return doubts
 }
 
-func orphaned(e *catalogue.Entry, area string) error {
-	return fault.Damagedf("%s holds only the changes to %s since serial %d, and a dump that it builds on is missing or damaged",
-		e.Path, area, e.Area(area).Base.Serial)
-}
-
-func (s *Selection) run(parts []*part, label string, fallback bool) error {
+func jobsOf(parts []*part) []*materialize.Job {
 	jobs := make([]*materialize.Job, len(parts))
 	for i, p := range parts {
 		jobs[i] = &p.Job
-		if p.file != nil && p.Target == nil {
-			p.Target = p.file
-		}
 	}
-	return materialize.Plan{Say: s.say, Dumps: s.dumps, Until: s.until, Fallback: fallback, Label: label}.Run(jobs)
+	return jobs
 }
 
 // fill makes each part's file, and returns the parts that it made.
@@ -83,18 +72,25 @@ func (s *Selection) fill(parts []*part, label string) ([]*part, error) {
 	for _, err := range doubts {
 		s.say.Warn("%v; passing over it", err)
 	}
-	if err := s.run(parts, label, s.source != nil); err != nil {
+	plan := materialize.Plan{Say: s.say, Dumps: s.dumps, Source: s.history, Control: s.historyControl,
+		Until: s.until, Exact: s.request.Exact, Fallback: s.source != nil, Label: label}
+	if err := plan.Run(jobsOf(parts)); err != nil {
 		return nil, adviseOnDamage(err)
 	}
+	var made []*part
 	for _, p := range parts {
-		if p.Chain != nil {
-			a := p.Area()
-			p.entry, p.made = position.Area{Spec: a.Spec, Access: a.Access, State: a.State, Serial: min(p.Chain.Tip().Header.Serial, s.until)}, true
-		} else if err := s.fromTrail(p, len(doubts) > 0); err != nil {
-			return nil, err
+		if !p.Made {
+			if err := s.notMade(p, len(doubts) > 0); err != nil {
+				return nil, err
+			}
+			continue
 		}
+		if p.Chain != nil {
+			p.entry.Spec, p.entry.Access = p.Area().Spec, p.Area().Access
+		}
+		p.entry.Kind, p.entry.State, p.entry.Serial = p.Kind, p.State, p.Serial
+		made = append(made, p)
 	}
-	made := slices.DeleteFunc(slices.Clone(parts), func(p *part) bool { return !p.made })
 	if len(made) == 0 {
 		return nil, s.nothing()
 	}
@@ -109,28 +105,22 @@ func (s *Selection) nothing() error {
 }
 
 func adviseOnDamage(err error) error {
+	if cut, ok := errors.AsType[*materialize.TrailError](err); ok {
+		return fmt.Errorf("%w\nthe trail is sound up to serial %d, so --at %[2]d gives all that comes before this; "+
+			"ctlfile heal mends it from an archive, and ctlfile verify lists what else can be recovered", err, cut.Reached)
+	}
 	if _, ownFault := errors.AsType[*catalogue.VisitorError](err); ownFault || !catalogue.IsDamage(err) {
 		return err
 	}
 	return fmt.Errorf("%w\nuse another copy of the dump, or an older one", err)
 }
 
-// fromTrail makes an area that was added since the last dump.
-func (s *Selection) fromTrail(p *part, doubtful bool) error {
-	if s.control == nil {
+// notMade accounts for an area that neither the dumps nor the trail could give. It fails unless the area can be done without.
+func (s *Selection) notMade(p *part, doubtful bool) error {
+	if p.Last == catalogue.Newest || len(s.request.Areas) > 0 || p.Damage != nil {
 		return s.noDump(p, doubtful)
 	}
-	added, err := materialize.FromAdd(s.source, p.AreaSpan, s.until, p.file)
-	switch {
-	case err == nil:
-		p.entry.Kind, p.entry.State, p.entry.Serial, p.made = added.Kind, added.State, added.Serial, true
-	case !errors.Is(err, materialize.ErrNoDump):
-		return err
-	case p.Last == catalogue.Newest || len(s.request.Areas) > 0 || p.Damage != nil:
-		return s.noDump(p, doubtful)
-	default:
-		s.say.Warn("left out %s, which was removed after serial %d and is in no dump from serial %d or before", p.Name, p.Last, s.until)
-	}
+	s.say.Warn("left out %s, which was removed after serial %d and is in no dump from serial %d or before", p.Name, p.Last, s.until)
 	return nil
 }
 
@@ -150,15 +140,20 @@ func (s *Selection) noDump(p *part, doubtful bool) error {
 
 // origin says where a part that was made came from.
 func (p *part) origin() string {
-	if p.Chain == nil {
-		return fmt.Sprintf("serial %d, from the trail's record of its being added", p.entry.Serial)
+	at, from := point.At{Serial: p.Serial}, "the trail's record of its being added"
+	if p.Chain != nil {
+		from = say.Count(len(p.Chain), "dump")
+		if tip := p.Chain.Tip().Header; tip.Serial == p.Serial {
+			at.Time = tip.Time
+		}
 	}
-	tip := p.Chain.Tip().Header
-	at := fmt.Sprintf("serial %d", p.entry.Serial)
-	if p.asked.Serial == p.entry.Serial && !p.asked.Time.IsZero() {
-		at = p.asked.String()
-	} else if tip.Serial == p.entry.Serial {
-		at = point.At{Serial: tip.Serial, Time: tip.Time}.String()
+	if p.asked.Serial == p.Serial && !p.asked.Time.IsZero() {
+		at = p.asked
 	}
-	return fmt.Sprintf("%s, from %s", at, say.Count(len(p.Chain), "dump"))
+	if p.Chain != nil && p.Transactions > 0 {
+		from += " and " + say.Count(p.Transactions, "transaction")
+	} else if p.Transactions > 1 {
+		from = "the trail"
+	}
+	return fmt.Sprintf("%v, from %s", at, from)
 }

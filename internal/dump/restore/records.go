@@ -8,10 +8,14 @@ import (
 	"time"
 
 	"afterlook/formats/record"
+	"afterlook/formats/trail"
+	"afterlook/internal/base/say"
 	"afterlook/internal/base/scratch"
 	"afterlook/internal/flatfile"
 	"afterlook/internal/sqlite/rowdiff"
 	"afterlook/internal/store"
+	"afterlook/internal/store/catalogue"
+	"afterlook/internal/store/materialize"
 	"afterlook/internal/stream/render"
 )
 
@@ -29,7 +33,7 @@ func (s *Selection) Records(out io.Writer, format render.Options) error {
 			return err
 		}
 		defer scratch.Close()
-		p.file, parts = scratch, append(parts, p)
+		p.File, parts = scratch, append(parts, p)
 	}
 	if len(parts) == 0 && len(s.spans) > 0 {
 		return errors.New("none of the areas has rows; restore plain files with dumpr --to DIR")
@@ -38,7 +42,39 @@ func (s *Selection) Records(out io.Writer, format render.Options) error {
 	if err != nil {
 		return err
 	}
+	s.warnIfOlder(parts)
 	return s.writeRecords(out, format, parts)
+}
+
+// warnIfOlder says so if the dumps' rows are not those at the point that was asked for.
+func (s *Selection) warnIfOlder(parts []*part) {
+	if s.request.Until == "" || s.request.Exact {
+		return
+	}
+	for _, p := range parts {
+		if s.mayHaveChanged(p) {
+			s.say.Warn("these are the rows of %s at serial %d, and it changed again by serial %d; for the rows at that point, use --at %s",
+				p.Name, p.Serial, s.until, say.Word(s.request.Until))
+		}
+	}
+}
+
+func (s *Selection) mayHaveChanged(p *part) bool {
+	if s.control == nil {
+		return p.Serial < s.until
+	}
+	if a := s.control.Area(p.Name); a != nil && (a.Serial <= p.Serial || a.Serial <= s.until && p.Last == catalogue.Newest) {
+		return a.Serial > p.Serial
+	}
+	changed := false
+	t, err := s.source.Trail()
+	if err == nil {
+		err = materialize.PagesOf(t, p.Name, p.Serial, min(s.until, p.Last), func(*record.Record) error {
+			changed = true
+			return trail.Stop
+		})
+	}
+	return changed || err != nil
 }
 
 // scratchDir prefers the control directory to /tmp, which may be memory.
@@ -57,7 +93,9 @@ func (s *Selection) writeRecords(out io.Writer, format render.Options, parts []*
 	var end record.Record
 	for _, p := range parts {
 		var at time.Time
-		if p.Chain != nil {
+		if s.request.Exact {
+			at = s.at.Time
+		} else if p.Chain != nil {
 			at = p.Chain.Tip().Header.Time
 		}
 		if err := p.writeRecords(w, at); err != nil {
@@ -83,7 +121,7 @@ func (p *part) writeRecords(w render.Output, at time.Time) error {
 	if err != nil {
 		return err
 	}
-	file := io.NewSectionReader(p.file, 0, p.entry.Size)
+	file := io.NewSectionReader(p.File, 0, p.entry.Size)
 	if p.entry.Kind == record.SQLite {
 		err = rowdiff.All(file, emit)
 	} else {

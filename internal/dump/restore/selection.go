@@ -4,9 +4,7 @@ package restore
 import (
 	"errors"
 	"fmt"
-	"path"
 	"slices"
-	"strings"
 	"time"
 
 	"afterlook/formats/control"
@@ -27,6 +25,8 @@ type Request struct {
 	Files  []string // dumps, directories of them, or "-"
 	Areas  []string // as typed; none stands for all
 	Until  string   // a point; empty for the newest
+	// Exact asks for the state at that very point, from the dumps and the trail, and not for the last dump before it.
+	Exact bool
 }
 
 // Selection is the dumps and areas that a request comes to.
@@ -38,9 +38,12 @@ type Selection struct {
 	dumps    catalogue.Catalogue
 	database trail.ID
 	until    uint64
-	at       point.At // the same point, if the trail was asked for it
+	at       point.State // the same point, if the trail was asked for it
 	spans    []catalogue.AreaSpan
 	say      *say.Reporter
+	// history and its control file give the trail. It is the source or, for an exact state from named files, their database.
+	history        store.Source
+	historyControl *control.Control
 }
 
 // Select reads the dumps' headers and chooses the areas. Close the result.
@@ -74,7 +77,7 @@ func (s *Selection) openCatalog() (err error) {
 	}
 	c, err := s.source.Control()
 	if err == nil {
-		s.control, s.database = c, c.Database
+		s.control, s.database, s.history, s.historyControl = c, c.Database, s.source, c
 		return nil
 	}
 	if !errors.Is(err, record.ErrDamaged) || len(s.dumps) == 0 || s.dumps[len(s.dumps)-1].Header == nil {
@@ -103,31 +106,53 @@ func (s *Selection) findPoint() error {
 	if err != nil {
 		return err
 	}
-	src := s.source
-	if s.control == nil && p.Kind == point.Serial {
+	src, c := s.source, s.control
+	if c == nil && p.Kind == point.Serial && (!s.request.Exact || s.dumpedAt(p.Number)) {
 		s.until = p.Number
 		return nil
-	} else if src == nil {
-		if src, err = s.ownSource(); err != nil {
-			return fmt.Errorf("only the trail can tell which serial %q is: %w", p.Text, err)
+	} else if c == nil {
+		if src, c, err = s.ownSource(); err != nil {
+			return fmt.Errorf("only the trail can lead to %q: %w", p.Text, err)
 		}
 	}
-	s.at, err = p.In(s.say, src)
+	if s.at, err = p.State(s.say, src, c); err != nil {
+		return err
+	}
 	s.until = s.at.Serial
+	if s.until > c.Head.Serial { // it was logged a moment ago
+		c, err = src.Control()
+		if s.control != nil {
+			s.control, s.historyControl = c, c
+		}
+	}
+	if s.request.Exact {
+		s.history, s.historyControl = src, c
+	}
 	return err
 }
 
+// dumpedAt reports whether the dumps hold every area at that very serial.
+func (s *Selection) dumpedAt(serial uint64) bool {
+	return !slices.ContainsFunc(s.names(), func(name string) bool {
+		chain := s.dumps.Chain(catalogue.AreaSpan{Name: name, Last: catalogue.Newest}, serial)
+		return chain == nil || chain.Tip().Header.Serial < serial
+	})
+}
+
 // ownSource opens the catalogue and trail of the database that the named files came from.
-func (s *Selection) ownSource() (store.Source, error) {
+func (s *Selection) ownSource() (store.Source, *control.Control, error) {
 	src, err := s.request.Source()
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	c, err := src.Control()
-	if err != nil {
-		return nil, err
+	if err == nil && s.hold == nil {
+		s.hold, err = catalogue.Hold(src)
 	}
-	return src, s.checkDatabase(c)
+	if err != nil {
+		return nil, nil, err
+	}
+	return src, c, s.checkDatabase(c)
 }
 
 func (s *Selection) checkDatabase(c *control.Control) error {
@@ -140,10 +165,7 @@ func (s *Selection) checkDatabase(c *control.Control) error {
 // names lists every name that is or was an area.
 func (s *Selection) names() (names []string) {
 	if s.control != nil {
-		names = s.control.AreaNames()
-		for _, r := range s.control.Removed {
-			names = append(names, r.Name)
-		}
+		names = s.control.AllNames()
 	}
 	for _, e := range s.dumps {
 		for i := 0; s.control == nil && e.Header != nil && i < len(e.Header.Areas); i++ {
@@ -165,13 +187,13 @@ func (s *Selection) chooseAreas() error {
 	names := s.names()
 	if len(s.request.Areas) == 0 {
 		for _, name := range names {
-			if span, found := s.span(name); found && span.Last >= s.until {
+			if span, found := s.span(name); found && !s.removed(span) {
 				s.spans = append(s.spans, span)
 			}
 		}
 	}
 	for _, typed := range s.request.Areas {
-		name, err := s.nameOf(typed, names)
+		name, err := store.PickArea(s.say, s.root(), typed, names)
 		if err != nil {
 			return err
 		}
@@ -186,17 +208,17 @@ func (s *Selection) chooseAreas() error {
 	return nil
 }
 
-func (s *Selection) nameOf(typed string, names []string) (string, error) {
-	tries := []string{typed, path.Clean(typed)}
+// removed reports whether an area had been removed, or retired, by the point.
+func (s *Selection) removed(span catalogue.AreaSpan) bool {
+	return span.Last < s.until || span.Last == s.until && s.control != nil && slices.ContainsFunc(s.control.Removed, func(r control.Removal) bool {
+		return r.Name == span.Name && r.Serial == span.Last && s.at.After(r)
+	})
+}
+
+// root is where the areas stand, or "" for dumps that are not read from a database.
+func (s *Selection) root() string {
 	if db, local := s.source.(*store.DB); local {
-		if name, err := db.NameOf(typed); err == nil {
-			tries = append(tries, name)
-		}
+		return db.Root
 	}
-	for _, name := range tries {
-		if slices.Contains(names, name) {
-			return name, nil
-		}
-	}
-	return "", fmt.Errorf("there is no area %q; the areas are: %s", typed, strings.Join(names, ", "))
+	return ""
 }

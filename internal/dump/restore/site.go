@@ -16,6 +16,7 @@ import (
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/inuse"
 	"afterlook/internal/base/say"
+	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/store"
 	"afterlook/internal/store/position"
 )
@@ -53,12 +54,23 @@ func (t *site) plan(parts []*part, pathOf func(name string) (string, error)) err
 // files lists the area's file and the sidecars that it may have, the file first.
 func (p *place) files() []string {
 	files := []string{p.path}
-	for _, suffix := range store.Sidecars {
-		if p.entry.Kind == record.SQLite {
+	// An encrypted database is a plain file to us, but SQLite would lay its old WAL or journal over the new file all the same.
+	if p.entry.Kind == record.SQLite || p.entry.Kind == record.File && hasSQLiteLog(p.path) {
+		for _, suffix := range store.Sidecars {
 			files = append(files, p.path+suffix)
 		}
 	}
 	return files
+}
+
+func hasSQLiteLog(path string) bool {
+	const journalMagic = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
+	var start [len(journalMagic)]byte
+	if journal, err := os.OpenFile(path+"-journal", os.O_RDONLY|syscall.O_NONBLOCK, 0); err == nil {
+		defer journal.Close()
+		_, _ = journal.Read(start[:]) // a file that is too short is not one
+	}
+	return string(start[:]) == journalMagic || conn.HasWAL(path)
 }
 
 func exists(path string) bool {
@@ -133,16 +145,16 @@ func (t *site) stage(s *Selection) error {
 		if err != nil {
 			return err
 		}
-		parts[i], p.file = p.part, &disk.Eager{File: p.staged.File}
+		parts[i], p.File = p.part, &disk.Eager{File: p.staged.File}
 	}
 	if _, err := s.fill(parts, "restoring"); err != nil {
 		return err
 	}
 	t.places = slices.DeleteFunc(t.places, func(p *place) bool {
-		if !p.made {
+		if !p.Made {
 			p.staged.Discard()
 		}
-		return !p.made
+		return !p.Made
 	})
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store/catalogue"
+	"afterlook/internal/store/materialize"
 )
 
 // Verify checks every byte of the dumps that were named, or that a restore would
@@ -20,7 +21,8 @@ func (s *Selection) Verify() error {
 			return fmt.Errorf("%w\nwrite a new dump with dumpw; ctlfile verify shows what can still be recovered", err)
 		}
 	}
-	if err := s.run(parts, "checking", false); err != nil {
+	plan := materialize.Plan{Say: s.say, Dumps: s.dumps, Until: s.until, Label: "checking"}
+	if err := plan.Run(jobsOf(parts)); err != nil {
 		return adviseOnDamage(err)
 	}
 	for _, e := range dumps {
@@ -58,7 +60,6 @@ func (s *Selection) reportProof(p *part) error {
 	}
 	switch {
 	case p.Chain != nil:
-		p.entry.Serial = min(p.Chain.Tip().Header.Serial, s.until)
 		s.say.Info("proved %s at %s", p.Name, p.origin())
 	case p.First > 0 && slices.ContainsFunc(s.dumps, func(e *catalogue.Entry) bool { return e.Err == nil }) || p.Last != catalogue.Newest:
 		s.say.Warn("%s is in no dump, only in the trail; write one with dumpw", p.Name)

@@ -6,6 +6,8 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/dump"
+	"afterlook/formats/record"
+	"afterlook/formats/trail"
 )
 
 // Newest stands for a point past every serial.
@@ -49,11 +51,21 @@ func (c Chain) Tip() *Entry { return c[len(c)-1] }
 // Chain returns the newest chain that gives an area as it was at or before a serial, or nil.
 // Its tip is from after that serial only if the area had not changed in between.
 func (c Catalogue) Chain(span AreaSpan, until uint64) Chain {
+	l := c.links(span.Name)
 	for _, e := range slices.Backward(c) {
-		if span.holds(e.Area(span.Name), until) {
-			if chain := c.ChainOf(e, span.Name); chain != nil {
-				return chain
-			}
+		if span.holds(e.Area(span.Name), until) && l.whole(e) {
+			return l.chain(e)
+		}
+	}
+	return nil
+}
+
+// ChainAfter returns the oldest chain that gives an area as it was at some point after a serial, or nil.
+func (c Catalogue) ChainAfter(span AreaSpan, serial uint64) Chain {
+	l := c.links(span.Name)
+	for _, e := range c {
+		if span.holds(e.Area(span.Name), Newest) && e.Header.Serial > serial && l.whole(e) {
+			return l.chain(e)
 		}
 	}
 	return nil
@@ -65,9 +77,10 @@ func (s AreaSpan) holds(a *dump.Area, until uint64) bool {
 
 // Orphans returns the dumps that Chain passes over only because what they build on is missing or damaged.
 func (c Catalogue) Orphans(span AreaSpan, until uint64) (orphans []*Entry) {
+	l := c.links(span.Name)
 	for _, e := range slices.Backward(c) {
 		if span.holds(e.Area(span.Name), until) {
-			if c.ChainOf(e, span.Name) != nil {
+			if l.whole(e) {
 				break
 			}
 			orphans = append(orphans, e)
@@ -76,29 +89,95 @@ func (c Catalogue) Orphans(span AreaSpan, until uint64) (orphans []*Entry) {
 	return orphans
 }
 
+// Orphaned reports each dump that builds on one which is missing or damaged.
+func (c Catalogue) Orphaned() (errs []error) {
+	byArea := map[string]*links{}
+	for _, e := range c {
+		for i := 0; e.Err == nil && i < len(e.Header.Areas); i++ {
+			a := &e.Header.Areas[i]
+			if byArea[a.Name] == nil {
+				byArea[a.Name] = c.links(a.Name)
+			}
+			if e.Area(a.Name) != nil && !byArea[a.Name].whole(e) {
+				errs = append(errs, e.Orphaned(a.Name))
+				break
+			}
+		}
+	}
+	return errs
+}
+
+// Orphaned is the error for a dump whose chain for an area has lost a link.
+func (e *Entry) Orphaned(area string) error {
+	return record.Damagedf("%s holds only the changes to %s since serial %d, and a dump that it builds on is missing or damaged",
+		e.Path, area, e.areas[area].Base.Serial)
+}
+
 // ChainOf returns the chain for an area that ends in tip, or nil if a link is missing or damaged.
 func (c Catalogue) ChainOf(tip *Entry, name string) Chain {
-	var chain Chain
-	for e := tip; e != nil && e.Area(name) != nil && !slices.Contains(chain, e); e = c.base(e, name) {
-		chain = append(chain, e)
-		if e.Area(name).Base == nil {
-			slices.Reverse(chain)
-			return chain
-		}
+	if l := c.links(name); l.whole(tip) {
+		return l.chain(tip)
 	}
 	return nil
 }
 
+// links follows the dumps of one area to their bases. It follows each link once, however many chains share it.
+type links struct {
+	dumps Catalogue
+	area  string
+	byID  map[trail.ID]*Entry
+	known map[*Entry]bool // the results of whole
+}
+
+func (c Catalogue) links(area string) *links { return &links{dumps: c, area: area} }
+
+// whole reports whether a dump leads, by sound links, to one that holds all of the area.
+func (l *links) whole(e *Entry) bool {
+	if e == nil || e.Area(l.area) == nil {
+		return false
+	} else if e.Area(l.area).Base == nil {
+		return true
+	}
+	if l.known == nil {
+		l.known, l.byID = map[*Entry]bool{}, map[trail.ID]*Entry{}
+		for _, other := range slices.Backward(l.dumps) {
+			if other.Area(l.area) != nil {
+				l.byID[other.Header.ID] = other
+			}
+		}
+	}
+	if _, seen := l.known[e]; !seen {
+		l.known[e] = false // which ends a loop of links
+		l.known[e] = l.whole(l.base(e))
+	}
+	return l.known[e]
+}
+
+// chain is for a tip that is whole.
+func (l *links) chain(tip *Entry) Chain {
+	chain := Chain{tip}
+	for chain.Tip().Area(l.area).Base != nil {
+		chain = append(chain, l.base(chain.Tip()))
+	}
+	slices.Reverse(chain)
+	return chain
+}
+
 // base finds the dump that e was written over or, failing that, an earlier one that holds the same bytes.
-func (c Catalogue) base(e *Entry, name string) (twin *Entry) {
-	want, earlier := e.Area(name).Base, true
-	for _, other := range c {
-		earlier = earlier && other != e
-		if a := other.Area(name); a == nil || a.State != want.State || other.Header.Database != e.Header.Database {
-			continue
-		} else if other.Header.ID == want.ID {
-			return other
-		} else if earlier && (twin == nil || a.Base == nil) {
+func (l *links) base(e *Entry) (twin *Entry) {
+	want := e.Area(l.area).Base
+	fits := func(other *Entry) bool {
+		a := other.Area(l.area)
+		return a != nil && a.State == want.State && other.Header.Database == e.Header.Database
+	}
+	if named := l.byID[want.ID]; named != nil && fits(named) {
+		return named
+	}
+	for _, other := range l.dumps {
+		if other == e {
+			break
+		}
+		if fits(other) && (twin == nil || other.Area(l.area).Base == nil) {
 			twin = other
 		}
 	}

@@ -56,8 +56,9 @@ func (h History) Within(stretch record.Span) (r *Recoverable, lacking []string) 
 
 // firstDump returns the oldest dump that gives an area at a serial of the stretch.
 func (h History) firstDump(a *control.Area, stretch record.Span) *Entry {
+	l := h.Dumps.links(a.Name)
 	for _, e := range h.Dumps {
-		if Holds(e, a) && e.Header.Serial >= stretch.First && e.Area(a.Name).Serial <= stretch.Last && h.Dumps.ChainOf(e, a.Name) != nil {
+		if Holds(e, a) && e.Header.Serial >= stretch.First && e.Area(a.Name).Serial <= stretch.Last && l.whole(e) {
 			return e
 		}
 	}

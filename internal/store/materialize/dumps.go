@@ -3,41 +3,66 @@ package materialize
 
 import (
 	"errors"
+	"io"
 	"slices"
 
+	"afterlook/formats/control"
 	"afterlook/formats/dump"
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/overlay"
 	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
+	"afterlook/internal/store"
 	"afterlook/internal/store/catalogue"
 )
 
-// Job is one area to make from dumps.
+// File is a file to rebuild an area in, such as a *disk.File or an *os.File. Scratch files go beside it.
+type File interface {
+	overlay.Target
+	io.ReaderAt
+	Name() string
+}
+
+// Job is one area to make.
 type Job struct {
 	catalogue.AreaSpan
-	// Target starts empty, and keeps a hole wherever the dumps have none of its bytes. If it is nil, the area is only proved.
-	Target overlay.Target
-	// Chain is the dumps that it was made from, or nil if none could give it.
-	Chain catalogue.Chain
-	// Damage is the last damage that stood in its way.
+	// File starts empty, and keeps a hole wherever the dumps have none of its bytes. If it is nil, the dumps are only proved.
+	File File
+
+	// Made says that the dumps or the trail gave the area. File then has its State as of Serial.
+	Made   bool
+	Kind   record.Kind
+	State  record.State
+	Serial uint64
+	// Chain is the dumps that it was made from, if any, and Transactions how many of the trail's came on top.
+	Chain        catalogue.Chain
+	Transactions int
+	// Damage is the last damage in a dump that stood in its way.
 	Damage error
 
-	// Dumps are read newest first, so that each byte is written once and no dump has to read the target.
+	// Dumps are read newest first, so that each byte is written once and no dump has to read the file.
+	dumped  *dump.Area
 	left    catalogue.Chain
 	covered dump.Units // by newer dumps
 	limit   int64      // what older dumps hold beyond it was cut off later
-	sum     record.Sum
+	sum     record.Sum // of what has been written
+	length  int64      // of the file on disk
+	goal    uint64     // the last serial that it wants from the trail
 }
 
 // Area returns what the chain's newest dump says about the area.
-func (j *Job) Area() *dump.Area { return j.Chain.Tip().Header.Area(j.Name) }
+func (j *Job) Area() *dump.Area { return j.dumped }
 
-// Plan says which dumps to use.
+// Plan says what to make areas from.
 type Plan struct {
 	Dumps catalogue.Catalogue
-	Until uint64
+	// Source and its Control give the trail. Without them there are only the dumps.
+	Source  store.Source
+	Control *control.Control
+	Until   uint64
+	// Exact takes each area all the way to Until. Otherwise it stays as its dumps have it, or as it was added.
+	Exact bool
 	// Fallback lets an older chain stand in, with a warning, for one that is damaged.
 	Fallback bool
 	// Label names the work on the progress bar.
@@ -45,8 +70,22 @@ type Plan struct {
 	Say   *say.Reporter
 }
 
-// Run makes each job's area from its newest chain, reading a dump once however many areas it gives.
+// Run makes each job's area, if there is anything to make it from. However many
+// areas there are, it reads each dump once, and the trail once.
 func (p Plan) Run(jobs []*Job) error {
+	if err := p.fromDumps(jobs); err != nil || p.Control == nil {
+		return err
+	}
+	if err := p.forward(jobs); err != nil || !p.Exact {
+		return err
+	}
+	for _, j := range jobs {
+		j.Serial = min(p.Until, j.Last, max(p.Control.Head.Serial, j.Serial))
+	}
+	return nil
+}
+
+func (p Plan) fromDumps(jobs []*Job) error {
 	for _, j := range jobs {
 		p.start(j)
 	}
@@ -77,18 +116,19 @@ func (p Plan) Run(jobs []*Job) error {
 
 func (p Plan) start(j *Job) {
 	j.Chain = p.Dumps.Chain(j.AreaSpan, p.Until)
-	j.left, j.covered, j.sum = j.Chain, dump.Units{}, 0
+	j.left, j.covered, j.sum, j.Serial = j.Chain, dump.Units{}, 0, 0
 	if j.Chain != nil {
-		j.limit = j.Area().Size
+		j.dumped = j.Chain.Tip().Area(j.Name)
+		j.limit, j.Serial = j.dumped.Size, min(j.Chain.Tip().Header.Serial, p.Until)
 	}
 }
 
 func (p Plan) restart(group map[string]*Job, cause error) error {
 	for _, j := range group {
-		j.Damage = cause
+		j.Damage, j.Made, j.State, j.length = cause, false, record.State{}, 0
 		p.start(j)
-		if j.Target != nil {
-			if err := j.Target.Truncate(0); err != nil {
+		if j.File != nil {
+			if err := j.File.Truncate(0); err != nil {
 				return err
 			}
 		}
@@ -159,10 +199,10 @@ func (j *Job) take(x dump.Extent) error {
 		} else {
 			j.sum += record.SumOf(from, data)
 		}
-		if j.Target == nil || overlay.IsZero(data) {
+		if j.File == nil || overlay.IsZero(data) {
 			continue
 		}
-		if _, err := j.Target.WriteAt(data, from); err != nil {
+		if _, err := j.File.WriteAt(data, from); err != nil {
 			return err
 		}
 	}
@@ -179,10 +219,11 @@ func (j *Job) finish() error {
 		tip.MarkDamaged(j.Name)
 		return fault.Damagedf("%s: %s does not match its checksum when laid over the dumps before it", tip.Path, j.Name)
 	}
-	if j.Target == nil {
+	j.Made, j.Kind, j.State, j.length = true, area.Kind, area.State, area.Size
+	if j.File == nil {
 		return nil
 	}
-	if err := j.Target.Truncate(area.Size); err != nil {
+	if err := j.File.Truncate(area.Size); err != nil {
 		return &catalogue.VisitorError{Err: err}
 	}
 	return nil

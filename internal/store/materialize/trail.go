@@ -3,26 +3,31 @@ package materialize
 import (
 	"errors"
 	"fmt"
-	"io"
 	"path/filepath"
 
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store"
 	"afterlook/internal/store/catalogue"
 )
 
-// File is a file to rebuild an area in, such as a *disk.File or an *os.File. Scratch files go beside it.
-type File interface {
-	overlay.Target
-	io.ReaderAt
-	Name() string
-}
-
 // ErrNoDump is matched when neither a dump nor the trail holds an area's contents.
 var ErrNoDump = errors.New("no usable dump")
+
+// TrailError is damage in the trail that stands between the dumps and the point.
+type TrailError struct {
+	Err error
+	// Reached is a serial up to which the trail was sound.
+	Reached uint64
+}
+
+func (e *TrailError) Error() string { return e.Err.Error() }
+
+func (e *TrailError) Unwrap() error { return e.Err }
 
 // Area makes dst, which is empty, hold an area as it was at a serial, and returns its proved state.
 // It starts from the newest sound chain of dumps, or else from the transaction that added the area.
@@ -35,120 +40,217 @@ func Area(report *say.Reporter, src store.Source, name string, until uint64, dst
 	if !found {
 		return record.State{}, fmt.Errorf("%s was not an area at serial %d", name, until)
 	}
-	until = min(until, span.Last)
-	if span.Last == catalogue.Newest {
-		until = min(until, c.Area(name).Serial)
-	}
 	dumps, err := catalogue.List(src)
 	if err != nil {
 		return record.State{}, err
 	}
-	job := &Job{AreaSpan: span, Target: dst}
-	if err := (Plan{Say: report, Dumps: dumps, Until: until, Fallback: true, Label: "rebuilding " + name}).Run([]*Job{job}); err != nil {
+	job := &Job{AreaSpan: span, File: dst}
+	plan := Plan{Say: report, Source: src, Control: c, Dumps: dumps, Until: until, Exact: true, Fallback: true, Label: "rebuilding " + name}
+	if err := plan.Run([]*Job{job}); err != nil {
 		return record.State{}, err
 	}
-	var since uint64
-	var state record.State
-	if job.Chain != nil {
-		since, state = job.Chain.Tip().Header.Serial, job.Area().State
-	} else {
-		added, err := FromAdd(src, span, until, dst)
-		if err != nil {
-			return state, errors.Join(job.Damage, err)
-		}
-		since, state = added.Serial, added.State
+	if !job.Made {
+		return record.State{}, errors.Join(job.Damage, fmt.Errorf("%s is in %w from serial %d or before", name, ErrNoDump, min(until, c.Head.Serial)))
 	}
-	if since >= until {
-		return state, nil
-	}
-	t, err := src.Trail()
-	if err != nil {
-		return state, err
-	}
-	return forward(t, name, since, until, dst, state)
+	return job.State, nil
 }
 
-// Added describes the transaction that added an area.
-type Added struct {
-	Serial uint64
-	Kind   record.Kind
-	State  record.State
-}
-
-// FromAdd makes dst, which is empty, hold an area as it was when it was added, if the trail has that by a serial.
-func FromAdd(src store.Source, span catalogue.AreaSpan, until uint64, dst File) (Added, error) {
-	none := fmt.Errorf("%s is in %w from serial %d or before", span.Name, ErrNoDump, until)
-	if until == catalogue.Newest {
-		none = fmt.Errorf("%s is in %w", span.Name, ErrNoDump)
-	}
-	if span.Last == catalogue.Newest && span.First == 0 { // named at init
-		return Added{}, none
-	}
-	t, err := src.Trail()
-	if err != nil {
-		return Added{}, err
-	}
-	var first Added
-	since := max(span.First, 1) - 1
-	if start, err := t.Start(); err == nil { // of a removed area, First is only a bound, and may lie in what was pruned
-		since = max(since, start.PrevSerial)
-	}
-	err = PagesOf(t, span.Name, since, min(until, span.Last), func(begin *record.Record) error {
-		if begin.Op == record.Add {
-			first = Added{Serial: begin.Serial, Kind: begin.Kind}
+// forward takes the jobs on from their dumps by the trail, and makes those that have no dump from
+// the transaction that added their area. It reads the trail once for them all, and only if it must.
+func (p Plan) forward(jobs []*Job) error {
+	r := &replay{jobs: map[string]*Job{}, exact: p.Exact, cache: cache{index: map[unitKey]*unit{}}}
+	var t *trail.Trail
+	since, until := catalogue.Newest, uint64(0)
+	for _, j := range jobs {
+		if !p.needsTrail(j) {
+			continue
 		}
-		return trail.Stop
-	})
-	if _, pruned := errors.AsType[*trail.Pruned](err); pruned || err == nil && first.Serial == 0 {
-		return first, none
-	} else if err != nil {
-		return first, err
+		if t == nil {
+			var err error
+			if t, err = p.Source.Trail(); err != nil {
+				return err
+			}
+		}
+		if j.Made || j.startAtAdd(t) {
+			r.jobs[j.Name], since, until = j, min(since, j.Serial), max(until, j.goal)
+		}
 	}
-	first.State, err = forward(t, span.Name, first.Serial-1, first.Serial, dst, record.State{})
-	return first, err
-}
-
-// Pages visits the begin, page and commit records of the transactions after since, up to until,
-// whose area and serial are wanted. A record is valid during the call.
-func Pages(t *trail.Trail, since, until uint64, wanted func(area string, serial uint64) bool, visit func(*record.Record) error) error {
-	var rec record.Record
-	ours := false
-	return t.Read(since, until, func(raw record.Raw) error {
-		kind := raw.Type()
-		if kind == record.TypeBegin {
-			ours = wanted(string(raw.Text("area")), raw.Serial())
-		}
-		if !ours || kind != record.TypeBegin && kind != record.TypePage && kind != record.TypeCommit {
-			return nil
-		}
-		if err := raw.Decode(&rec); err != nil {
+	if len(r.jobs) > 0 {
+		r.left, r.bar = len(r.jobs), progress.Start(p.Say, "replaying", 0)
+		defer r.bar.Done()
+		defer r.dropSplices()
+		if err := Pages(t, since, until, r.wants, r.take); catalogue.IsDamage(err) {
+			return &TrailError{err, max(r.reached, since)}
+		} else if err != nil {
 			return err
 		}
-		return visit(&rec)
-	})
-}
-
-// PagesOf is Pages for one area.
-func PagesOf(t *trail.Trail, name string, since, until uint64, visit func(*record.Record) error) error {
-	return Pages(t, since, until, func(area string, _ uint64) bool { return area == name }, visit)
-}
-
-// forward plays an area's transactions on a file that is in the given state.
-func forward(t *trail.Trail, area string, since, until uint64, dst File, state record.State) (record.State, error) {
-	m := overlay.New(dst, state.Size, filepath.Dir(dst.Name()))
-	defer m.Reset(0)
-	player := overlay.NewPlayer(m, state)
-	err := PagesOf(t, area, since, until, func(rec *record.Record) error {
-		err := player.Play(rec, false)
-		// Writing now costs less than letting the image spill and writing twice.
-		if err == nil && rec.Type == record.TypeCommit && !m.Rewritten() && m.Dirty() > overlay.MemoryLimit*3/4 {
-			err = m.FlushTo(dst)
-			m.Reset(m.Size())
-		}
-		return err
-	})
-	if err != nil {
-		return player.State, err
 	}
-	return player.State, m.FlushTo(dst)
+	return r.finish()
+}
+
+// needsTrail sets the last serial that can change a job's file, and reports whether its dumps stop short of that.
+func (p Plan) needsTrail(j *Job) bool {
+	j.goal = min(p.Until, j.Last)
+	if a := p.Control.Area(j.Name); a != nil && j.Last == catalogue.Newest {
+		j.goal = min(j.goal, a.Serial)
+	}
+	if j.Made {
+		return p.Exact && j.Serial < j.goal
+	}
+	return j.First > 0 || j.Last != catalogue.Newest // an area that was named at init is never added in the trail
+}
+
+// startAtAdd has a job look for the transaction that added its area, and reports whether the trail can hold that.
+func (j *Job) startAtAdd(t *trail.Trail) bool {
+	j.Serial = max(j.First, 1) - 1
+	start, _ := t.Start() // reading reports damage, if it is in the way
+	if j.Last == catalogue.Newest {
+		return start.PrevSerial <= j.Serial
+	}
+	j.Serial = max(j.Serial, start.PrevSerial) // of a removed area, First is only a bound, and may lie in what was pruned
+	return true
+}
+
+// replay plays transactions on the jobs' files. It checks that each starts from the state that the one
+// before it left, and proves each file's checksum once, at the end.
+type replay struct {
+	jobs  map[string]*Job
+	exact bool
+	left  int // jobs that still want transactions
+	cache cache
+	bar   *progress.Bar
+
+	current *Job
+	reached uint64 // the last transaction that is known to be whole
+	// Splices move bytes, so a job's transactions go to an image of its file from its first splice until another job has one.
+	splicing *Job
+	image    *overlay.Image
+	player   *overlay.Player
+}
+
+func (r *replay) wants(area string, serial uint64) bool {
+	r.current, r.reached = r.jobs[area], serial-1
+	return r.current != nil && r.current.Serial < serial && serial <= r.current.goal
+}
+
+func (r *replay) take(rec *record.Record) (err error) {
+	j := r.current
+	if j == nil {
+		return nil
+	}
+	if rec.Type == record.TypeBegin {
+		if err := r.begin(j, rec); err != nil || r.current == nil {
+			return err
+		}
+	}
+	if j == r.splicing {
+		err = r.player.Play(rec, false)
+	} else if rec.Type == record.TypePage {
+		err = r.page(j, rec)
+	}
+	if err == nil && rec.Type == record.TypeCommit {
+		err = r.commit(j, rec)
+	}
+	return err
+}
+
+func (r *replay) begin(j *Job, rec *record.Record) error {
+	switch {
+	case !j.Made && rec.Op != record.Add:
+		r.current, j.goal = nil, 0
+		return r.done()
+	case !j.Made:
+		j.Made, j.Kind = true, rec.Kind
+		if !r.exact {
+			j.goal = rec.Serial
+		}
+	}
+	if rec.Old == nil || *rec.Old != j.State {
+		return fault.Damagedf("serial %d does not start from %s as the dumps and trail before it leave it; run ctlfile verify", rec.Serial, j.Name)
+	}
+	if !rec.Splice || j == r.splicing {
+		return nil
+	}
+	if err := errors.Join(r.endSplices(), r.cache.flush(j)); err != nil {
+		return err
+	}
+	if err := j.prove(); err != nil {
+		return err
+	}
+	r.splicing, r.image = j, overlay.New(j.File, j.State.Size, filepath.Dir(j.File.Name()))
+	r.player = overlay.NewPlayer(r.image, j.State)
+	return nil
+}
+
+func (r *replay) page(j *Job, rec *record.Record) error {
+	const maxFileSize = 16 << 40
+	if rec.Page == 0 || rec.PageOffset() > maxFileSize {
+		return fault.Damagedf("%s: serial %d holds a page record that does not belong in it", j.Name, rec.Serial)
+	}
+	r.bar.Add(int64(rec.PageSize))
+	for i := range rec.Runs {
+		if err := r.cache.patch(j, rec.PageOffset()+rec.Runs[i].Offset, &rec.Runs[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *replay) commit(j *Job, rec *record.Record) error {
+	if rec.New == nil {
+		return fault.Damagedf("%s: serial %d has no size and checksum", j.Name, rec.Serial)
+	}
+	j.State, j.Serial, r.reached = *rec.New, rec.Serial, rec.Serial
+	j.Transactions++
+	if j.Serial == j.goal {
+		return r.done()
+	}
+	return nil
+}
+
+// done counts off a job, and stops the reading after the last.
+func (r *replay) done() error {
+	if r.left--; r.left == 0 {
+		return trail.Stop
+	}
+	return nil
+}
+
+func (r *replay) endSplices() error {
+	j := r.splicing
+	if j == nil {
+		return nil
+	}
+	defer r.dropSplices()
+	j.sum, j.length = r.player.State.Sum, r.player.State.Size
+	return r.image.FlushTo(j.File)
+}
+
+func (r *replay) dropSplices() {
+	if r.splicing != nil {
+		r.image.Reset(0)
+	}
+	r.splicing = nil
+}
+
+func (r *replay) finish() error {
+	if err := errors.Join(r.endSplices(), r.cache.flush(nil)); err != nil {
+		return err
+	}
+	for _, j := range r.jobs {
+		if err := j.prove(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// prove compares the checksum of a file that has all its edits with the logged one, and gives the file its size.
+// Bytes that a file loses are logged as going to zeros, so until now it could be left longer.
+func (j *Job) prove() error {
+	if j.sum != j.State.Sum {
+		return fault.Damagedf("%s, rebuilt, has checksum %s at serial %d, not the logged %s; run ctlfile verify", j.Name, j.sum, j.Serial, j.State.Sum)
+	}
+	j.length = j.State.Size
+	return j.File.Truncate(j.length)
 }
