@@ -37,6 +37,9 @@ func untilSettled(info fs.FileInfo) time.Duration {
 	return 0
 }
 
+// Settled reports whether any further write must alter the stamp.
+func Settled(info fs.FileInfo) bool { return untilSettled(info) == 0 }
+
 // SettledStamp returns the stamp once any further write must alter it. It vouches for what is read after it returns.
 func SettledStamp(info fs.FileInfo) string {
 	time.Sleep(untilSettled(info))
