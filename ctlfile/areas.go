@@ -70,15 +70,3 @@ func areaCommand(name, usage string, do func(*store.DB, []string) error) *cli.Co
 		}),
 	}
 }
-
-func removeCommand() *cli.Command {
-	return areaCommand("remove", "take an area out of the database; its file and history stay", config.Remove)
-}
-
-func downCommand() *cli.Command {
-	return areaCommand("down", "stop capturing an area for now", config.Down)
-}
-
-func upCommand() *cli.Command {
-	return areaCommand("up", "accept an area as it is, log how it differs from the trail, and capture it again", config.Up)
-}

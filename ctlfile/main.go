@@ -4,6 +4,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
+	"afterlook/internal/admin/config"
 	"afterlook/internal/cli/tool"
 )
 
@@ -13,7 +14,11 @@ func main() {
 			Name:  "ctlfile",
 			Usage: "keep a database's control file and catalogue",
 			Commands: []*cli.Command{
-				initCommand(), addCommand(), removeCommand(), downCommand(), upCommand(), setCommand(), quiesceCommand(), adoptCommand(),
+				initCommand(), addCommand(),
+				areaCommand("remove", "take an area out of the database; its file and history stay", config.Remove),
+				areaCommand("down", "stop capturing an area for now", config.Down),
+				areaCommand("up", "accept an area as it is, log how it differs from the trail, and capture it again", config.Up),
+				setCommand(), quiesceCommand(), adoptCommand(),
 				statusCommand(), listCommand(),
 				verifyCommand(), pruneCommand(),
 				archiveCommand(), recoverCommand(), healCommand(),

@@ -57,11 +57,10 @@ func Open(report *say.Reporter, root string) (*DB, error) {
 		return nil, fmt.Errorf("%w at %s: %w", ErrNoDatabase, root, err)
 	}
 	dir := Above(start)
-	if dir == "" || root != "" && dir != start {
-		if dir != "" {
-			return nil, fmt.Errorf("%w at %s; the root above it is %s", ErrNoDatabase, start, dir)
-		}
+	if dir == "" {
 		return nil, fmt.Errorf("%w at %s; name its root with -C ROOT, make one with ctlfile init FILE, or bring a lost one back with ctlfile recover", ErrNoDatabase, start)
+	} else if root != "" && dir != start {
+		return nil, fmt.Errorf("%w at %s; the root above it is %s", ErrNoDatabase, start, dir)
 	}
 	return open(report, dir)
 }

@@ -13,7 +13,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
@@ -200,9 +199,6 @@ func examine(db *store.DB, spec *control.Spec) error {
 	file, err := db.AreaPath(spec.Name)
 	if err != nil {
 		return fault.With(fault.Usage, err)
-	}
-	if !utf8.ValidString(spec.Name) {
-		return fault.Usagef("the name %s is not UTF-8; rename the file", spec.Name)
 	}
 	info, err := os.Stat(file)
 	if err == nil && !info.Mode().IsRegular() {

@@ -90,7 +90,7 @@ func describe(specs []control.Spec) string {
 }
 
 // each does something, in one session, to each area that the user named.
-func each(db *store.DB, event string, typed []string, do func(*writer.Session, *control.Area) error) error {
+func each(db *store.DB, event string, typed []string, do func(*writer.Session, *control.Area) (outcome string, err error)) error {
 	c, err := db.Control()
 	if err != nil {
 		return err
@@ -104,9 +104,11 @@ func each(db *store.DB, event string, typed []string, do func(*writer.Session, *
 	return writer.With(db, func(s *writer.Session) error {
 		var done []string
 		for _, a := range named {
-			if err = do(s, a); err != nil {
+			var outcome string
+			if outcome, err = do(s, a); err != nil {
 				break
 			}
+			db.Say.Info("%s %s", a.Name, outcome)
 			done = append(done, a.Name)
 		}
 		if len(done) > 0 {
@@ -118,38 +120,26 @@ func each(db *store.DB, event string, typed []string, do func(*writer.Session, *
 
 // Remove takes areas out of the database.
 func Remove(db *store.DB, typed []string) error {
-	return each(db, "remove", typed, func(s *writer.Session, a *control.Area) error {
-		err := s.Remove(a.Name)
-		if err == nil {
-			db.Say.Info("%s is no longer an area; the file and its history stay", a.Name)
-		}
-		return err
+	return each(db, "remove", typed, func(s *writer.Session, a *control.Area) (string, error) {
+		return "is no longer an area; the file and its history stay", s.Remove(a.Name)
 	})
 }
 
 // Down logs what is pending in areas, if it can, and stops capturing them.
 func Down(db *store.DB, typed []string) error {
-	return each(db, "down", typed, func(s *writer.Session, a *control.Area) error {
+	return each(db, "down", typed, func(s *writer.Session, a *control.Area) (string, error) {
 		_, _ = s.Sync(a.Name) // being missing or damaged is the usual reason to take an area down
-		err := s.SetStatus(control.Down, nil, a.Name)
-		if err == nil {
-			db.Say.Info("%s is down, and is not captured until ctlfile up %s", a.Name, say.Path(a.Name))
-		}
-		return err
+		return "is down, and is not captured until ctlfile up " + say.Path(a.Name), s.SetStatus(control.Down, nil, a.Name)
 	})
 }
 
 // Up accepts areas as they are, logging how they differ from the head.
 func Up(db *store.DB, typed []string) error {
-	return each(db, "up", typed, func(s *writer.Session, a *control.Area) error {
+	return each(db, "up", typed, func(s *writer.Session, a *control.Area) (string, error) {
 		label := &record.Label{User: "ctlfile", Program: "ctlfile"}
 		if a.Status == control.Recovering {
 			label.Undoes = history.Abandoned(db, a.Name)
 		}
-		err := s.SetStatus(control.Up, label, a.Name)
-		if err == nil {
-			db.Say.Info("%s is up", a.Name)
-		}
-		return err
+		return "is up", s.SetStatus(control.Up, label, a.Name)
 	})
 }

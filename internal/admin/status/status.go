@@ -165,7 +165,7 @@ func (r *Report) lookAtAreas(db *store.DB, h catalogue.History) (since uint64) {
 		a := &h.Control.Areas[i]
 		area := Area{Name: a.Name, Kind: a.Kind, State: a.Status, Bytes: a.Size, Serial: a.Serial}
 		var fresh time.Time
-		if chain := h.Dumps.Chain(catalogue.LifeOf(a), catalogue.Newest); chain != nil {
+		if chain := h.Dumps.Chain(catalogue.SpanOf(a), catalogue.Newest); chain != nil {
 			area.Dumped = chain.Tip().Header.Created
 			fresh, since = area.Dumped, min(since, chain.Tip().Header.Serial)
 		} else if a.Added > 0 {
@@ -249,9 +249,7 @@ func (r *Report) oldestUnshipped(lag archive.Lag, h catalogue.History) time.Time
 
 // lookAtWork finds what was started and not finished.
 func (r *Report) lookAtWork(db *store.DB, h catalogue.History) {
-	if err := db.CheckApplied(); err != nil {
-		r.fail(err)
-	}
+	r.fail(db.CheckApplied())
 	start, _ := h.Trail.Start() // damage is reported elsewhere
 	for _, open := range h.Control.OpenRuns {
 		run := openRun(db, open)

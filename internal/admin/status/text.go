@@ -62,21 +62,17 @@ func (r *Report) WriteText(out io.Writer) error {
 	}
 	add("head", "%v", point.At{Serial: r.Serial, Time: r.Time})
 	add("hash", "%s", r.Hash)
+	follower, dumped, recoverable := "none", "none", "nothing"
 	if r.Following {
-		add("follower", "capturing each commit")
-	} else {
-		add("follower", "none")
+		follower = "capturing each commit"
 	}
 	if d := r.LastDump; d != nil {
-		add("last dump", "%s at serial %d, %s, %s ago", d.Kind, d.Serial, say.Bytes(d.Bytes), age(r.now.Sub(d.Created)))
-	} else {
-		add("last dump", "none")
+		dumped = fmt.Sprintf("%s at serial %d, %s, %s ago", d.Kind, d.Serial, say.Bytes(d.Bytes), age(r.now.Sub(d.Created)))
 	}
 	if r.Recoverable != nil {
-		add("recoverable", "%v", r.Recoverable)
-	} else {
-		add("recoverable", "nothing")
+		recoverable = r.Recoverable.String()
 	}
+	rows = append(rows, []string{"follower", follower}, []string{"last dump", dumped}, []string{"recoverable", recoverable})
 	add("stored", "%s, %s; %s, %s", say.Count(r.Dumps.Count, "dump"), say.Bytes(r.Dumps.Bytes), say.Count(r.Segments.Count, "segment"), say.Bytes(r.Segments.Bytes))
 	for _, a := range r.Archives {
 		add("archive", "%s: %s", a.Location, a.text())

@@ -53,11 +53,6 @@ func Rename(from, to string) error {
 	return do(Op{Verb: OpRename, Path: from, To: to}, func() error { return os.Rename(from, to) })
 }
 
-// link gives a file a second name, and fails if that name exists.
-func link(from, to string) error {
-	return do(Op{Verb: OpLink, Path: from, To: to}, func() error { return os.Link(from, to) })
-}
-
 // Remove deletes a file or an empty directory. One that is not there is no error.
 func Remove(path string) error {
 	err := do(Op{Verb: OpRemove, Path: path}, func() error { return os.Remove(path) })

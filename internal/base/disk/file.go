@@ -110,7 +110,7 @@ func (s *Staged) Commit() error {
 // CommitNew is Commit, but fails with fs.ErrExist rather than replace a file.
 func (s *Staged) CommitNew() error {
 	return s.commit(func() error {
-		err := link(s.Name(), s.Target)
+		err := do(Op{Verb: OpLink, Path: s.Name(), To: s.Target}, func() error { return os.Link(s.Name(), s.Target) })
 		if err == nil {
 			return Remove(s.Name())
 		}

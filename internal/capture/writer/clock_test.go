@@ -34,7 +34,7 @@ func TestTimesNeverDecrease(t *testing.T) {
 	must(t, err)
 	ahead := time.Now().Add(time.Hour).Truncate(time.Millisecond)
 	w.tail.time, w.areas[0].Checked = ahead, ahead.Add(time.Second)
-	must(t, w.Note(record.Label{Note: "before the clock was corrected"}))
+	must(t, w.log.Note(record.Label{Note: "before the clock was corrected"}))
 	must(t, w.close())
 
 	must(t, os.WriteFile(file, []byte("two"), 0o600))

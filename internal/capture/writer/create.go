@@ -48,12 +48,12 @@ func Init(db *store.DB, specs []control.Spec) error {
 	}
 	c := &control.Control{Created: time.Now().UTC().Truncate(time.Millisecond), Owner: rand.Text(), FirstBlock: 1, Settings: control.DefaultSettings()}
 	_, _ = rand.Read(c.Database[:]) // it never fails
-	w, err := moveInto(db, c)
+	w, err := prepareHome(db, c)
 	if err != nil {
 		return err
 	}
 	w.tail = newTail(db.TrailDir(), c.Database, c.Head)
-	if err := w.found(specs, segments); err != nil {
+	if err := w.seedAll(specs, segments); err != nil {
 		w.drop()
 		if w.tail.blocks.Position().Block == 0 {
 			_ = os.RemoveAll(db.Path()) // nothing of value is in it
@@ -69,42 +69,37 @@ func holdsBlocks(segments []trail.Segment) bool {
 		return len(segments) > 0
 	}
 	c, _ := control.Rebuild(&trail.Trail{Segments: segments})
-	return c != nil && c.Head.Block > 0 || hasLaterBlock(segments[0])
+	data, _ := os.ReadFile(segments[0].Name)
+	return c != nil && c.Head.Block > 0 || bytes.LastIndex(data, []byte(trail.Magic)) > 0
 }
 
-func hasLaterBlock(s trail.Segment) bool {
-	data, _ := os.ReadFile(s.Name)
-	return bytes.LastIndex(data, []byte(trail.Magic)) > 0
-}
-
-func (w *writer) found(specs []control.Spec, scraps []trail.Segment) error {
+func (w *writer) seedAll(specs []control.Spec, scraps []trail.Segment) error {
 	for _, s := range scraps {
 		if err := disk.Remove(s.Name); err != nil {
 			return err
 		}
 	}
 	// The areas join the writer together, so that none is drained before there is a trail.
-	var seeded []*capture.Area
-	for _, spec := range specs {
-		a, err := w.seed(spec, false)
-		if err != nil {
-			w.areas = seeded
+	seeded := make([]*capture.Area, len(specs))
+	for i, spec := range specs {
+		var err error
+		if seeded[i], err = w.seed(spec, false); err != nil {
+			w.areas = seeded[:i]
 			return err
 		}
-		seeded = append(seeded, a)
 	}
 	w.areas = seeded
-	if err := claimStore(w.db, w.control); err != nil {
+	if err := w.claimStore(); err != nil {
 		return err
 	}
-	if err := errors.Join(w.rotate(), w.Flush()); err != nil {
+	if err := errors.Join(w.rotate(), w.flush()); err != nil {
 		return w.broken
 	}
-	return linkStore(w.db, w.control)
+	return w.linkStore()
 }
 
-// moveInto makes the directories of a database, and returns its writer, which has no tail yet.
-func moveInto(db *store.DB, c *control.Control) (*writer, error) {
+// prepareHome makes the directories of a database, and returns its writer, which has no tail yet.
+func prepareHome(db *store.DB, c *control.Control) (*writer, error) {
 	for _, dir := range []string{db.Path(), db.Path("shadow"), db.TrailDir(), db.DumpDir()} {
 		if err := disk.MkdirAll(dir); err != nil {
 			return nil, err
@@ -122,21 +117,20 @@ func moveInto(db *store.DB, c *control.Control) (*writer, error) {
 		lock.Release()
 		return nil, err
 	}
-	return &writer{db: db, lock: lock, control: c, settled: time.Now()}, nil
+	w := newWriter(db, lock)
+	w.control = c
+	return w, nil
 }
 
-func claimStore(db *store.DB, c *control.Control) error {
-	if c.Store == "" {
-		return nil
-	}
-	return disk.WriteFile(db.OwnerFile(), []byte(c.Owner))
-}
+// claimStore and linkStore tie a store on another disk and its control directory to each other.
+func (w *writer) claimStore() error { return w.writeIfElsewhere(w.db.OwnerFile(), w.control.Owner) }
+func (w *writer) linkStore() error  { return w.writeIfElsewhere(w.db.StoreLink(), w.control.Store) }
 
-func linkStore(db *store.DB, c *control.Control) error {
-	if c.Store == "" {
+func (w *writer) writeIfElsewhere(path, text string) error {
+	if w.control.Store == "" {
 		return nil
 	}
-	return disk.WriteFile(db.StoreLink(), []byte(c.Store))
+	return disk.WriteFile(path, []byte(text))
 }
 
 // Revive makes a control directory at root from a control file that was rebuilt
@@ -176,12 +170,12 @@ func Adopt(db *store.DB) error {
 
 // takeOver makes db the home of the history that c describes.
 func takeOver(db *store.DB, c *control.Control) error {
-	w, err := moveInto(db, c)
+	w, err := prepareHome(db, c)
 	if err != nil {
 		return err
 	}
 	c.Tail = -1 // the segments may not be cut as they were
-	err = errors.Join(claimStore(db, c), linkStore(db, c))
+	err = errors.Join(w.claimStore(), w.linkStore())
 	if err == nil {
 		err = saveControl(db, c)
 	}

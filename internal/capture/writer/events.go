@@ -24,7 +24,7 @@ func (s *Session) LogEvent(event, detail string) error {
 	if len(detail) > maxDetail {
 		detail = strings.ToValidUTF8(detail[:maxDetail], "") + "..."
 	}
-	return s.tell(request{Verb: verbEvent, Event: control.Event{Event: event, User: operator(), Detail: detail}})
+	return s.tell(request{Verb: "event", Event: control.Event{Event: event, User: operator(), Detail: detail}})
 }
 
 // operator names the user who runs this process, or the one behind sudo.
@@ -39,12 +39,12 @@ func operator() string {
 }
 
 // logEvent adds an event to the control file, and so to the state record that follows.
-func (w *writer) logEvent(e control.Event) error {
-	events := w.control.Events
-	e.Number, e.Serial, e.Time = 1, w.tail.serial, w.now(time.Now())
+func (h handler) logEvent() error {
+	e, events := h.q.Event, h.control.Events
+	e.Number, e.Serial, e.Time = 1, h.tail.serial, h.now(time.Now())
 	if len(events) > 0 {
 		e.Number = events[len(events)-1].Number + 1
 	}
-	w.control.Events = append(slices.Clone(events[max(len(events)+1-eventsKept, 0):]), e)
-	return w.changed()
+	h.control.Events = append(slices.Clone(events[max(len(events)+1-eventsKept, 0):]), e)
+	return h.changed()
 }

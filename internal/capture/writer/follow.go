@@ -6,8 +6,6 @@ import (
 	"syscall"
 	"time"
 
-	"afterlook/formats/control"
-	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/store"
@@ -35,7 +33,7 @@ func (s *Session) Follow(ctx context.Context) error {
 	if lock.Orphaned() {
 		s.resign()
 		s.err, s.used = nil, false // nothing more can be done at this path
-		return homeless(s.db)
+		return errMoved(s.db)
 	}
 	if s.role == nil {
 		_, err = s.Sync()
@@ -86,19 +84,4 @@ func cause(err error) string {
 		return errno.Error()
 	}
 	return err.Error()
-}
-
-// StartRun logs pending changes, and labels what commits from now on. With
-// exclusive, no area is kept open meanwhile, so its commits cannot be told apart.
-func (s *Session) StartRun(label record.Label, exclusive bool) (control.Run, error) {
-	a, err := s.do(request{Verb: verbStartRun, Label: label, Exclusive: exclusive})
-	if err != nil {
-		return control.Run{}, err
-	}
-	return a.Control.OpenRuns[len(a.Control.OpenRuns)-1], nil
-}
-
-// FinishRun logs the run's last changes and its exit status.
-func (s *Session) FinishRun(run control.Run, status int) (*control.Control, error) {
-	return s.control(request{Verb: verbFinishRun, Label: record.Label{Run: run.ID, User: run.User, Program: run.Program}, Exit: status})
 }

@@ -3,6 +3,7 @@ package writer
 import (
 	"encoding/binary"
 	"errors"
+	"maps"
 	"os"
 
 	"afterlook/formats/control"
@@ -12,16 +13,39 @@ import (
 	"afterlook/internal/capture"
 )
 
+// hold pauses the capture of an area while a client makes a change of its own there.
+type hold struct {
+	client  string
+	counter uint32 // of a rollback-journal database, beforehand
+}
+
+// claim is exact knowledge of a transaction's maker.
+type claim struct {
+	label record.Label
+	op    record.Op
+}
+
+// capturing reports whether an area's changes may be logged now.
+func (w *writer) capturing(a *capture.Area) bool {
+	return a.Status == control.Up && w.holds[a.Name] == nil
+}
+
+// reviewClients forgets the runs and holds of processes that have died.
+func (w *writer) reviewClients() {
+	w.reviewRuns()
+	maps.DeleteFunc(w.holds, func(_ string, h *hold) bool { return !w.mail.alive(h.client) })
+}
+
 // expect logs what is pending in areas that a client is about to change, and
 // pauses there. The client has the write lock, so the next commit is its own.
-func (w *writer) expect(q *request, areas []*capture.Area) error {
-	for _, a := range areas {
-		if h := w.holds[a.Name]; h != nil && h.client != q.Client {
+func (h handler) expect() error {
+	for _, a := range h.named {
+		if held := h.holds[a.Name]; held != nil && held.client != h.q.Client {
 			return fault.Busyf("another applylog is changing %s; try again when it has finished", a.Name)
 		}
 	}
-	for _, a := range areas {
-		delete(w.holds, a.Name)
+	for _, a := range h.named {
+		delete(h.holds, a.Name)
 		if a.Status != control.Up {
 			continue
 		}
@@ -29,57 +53,51 @@ func (w *writer) expect(q *request, areas []*capture.Area) error {
 			return err
 		}
 	}
-	if w.holds == nil {
-		w.holds = map[string]*hold{}
-	}
-	for _, a := range areas {
-		w.holds[a.Name] = &hold{client: q.Client, counter: changeCounter(a.Path())}
+	for _, a := range h.named {
+		h.holds[a.Name] = &hold{client: h.q.Client, counter: changeCounter(a.Path())}
 	}
 	return nil
 }
 
 // pause lets go of areas without comparing them with their shadows, which could log damage as a change.
-func (w *writer) pause(q *request, areas []*capture.Area) error {
-	if w.holds == nil {
-		w.holds = map[string]*hold{}
-	}
-	for _, a := range areas {
-		if h := w.holds[a.Name]; h != nil && h.client != q.Client {
+func (h handler) pause() error {
+	for _, a := range h.named {
+		if held := h.holds[a.Name]; held != nil && held.client != h.q.Client {
 			return fault.Busyf("another tool is changing %s; try again when it has finished", a.Name)
 		}
 		if err := a.Finish(); err != nil {
-			w.Warn("%v", err)
+			h.log.Warn("%v", err)
 		}
-		w.holds[a.Name], w.unsaved = &hold{client: q.Client}, true
+		h.holds[a.Name], h.unsaved = &hold{client: h.q.Client}, true
 	}
 	return nil
 }
 
 // settle logs a client's changes under its label, wherever they can be told from anyone else's.
-func (w *writer) settle(q *request, areas []*capture.Area) error {
-	q.Label.Run = w.runOf(q.PID)
+func (h handler) settle() error {
+	h.q.Label.Run = h.runOf(h.q.PID)
 	var errs []error
 	labelled := false
-	for _, a := range areas {
-		h := w.holds[a.Name]
-		if h != nil && h.client != q.Client {
+	for _, a := range h.named {
+		held := h.holds[a.Name]
+		if held != nil && held.client != h.q.Client {
 			continue
 		}
-		delete(w.holds, a.Name)
-		since, committed := q.Committed[a.Name]
-		if committed && h != nil && onlyChange(a, h, since) {
-			w.claim(a, claim{label: q.Label})
+		delete(h.holds, a.Name)
+		since, committed := h.q.Committed[a.Name]
+		if committed && held != nil && onlyChange(a, held, since) {
+			h.claims[a.Name] = claim{label: h.q.Label}
 		} else if committed {
-			w.Warn("%s: the change could not be told apart from others, so it is logged as merged, with no user", a.Name)
+			h.log.Warn("%s: the change could not be told apart from others, so it is logged as merged, with no user", a.Name)
 		}
-		_, claimed := w.claims[a.Name]
-		errs = append(errs, w.catch([]*capture.Area{a}, false))
-		_, unused := w.claims[a.Name]
+		_, claimed := h.claims[a.Name]
+		errs = append(errs, h.catch([]*capture.Area{a}, false))
+		_, unused := h.claims[a.Name]
 		labelled = labelled || claimed && !unused
-		delete(w.claims, a.Name)
+		delete(h.claims, a.Name)
 	}
-	if !labelled && len(q.Committed) > 0 && (q.Label.Restart != "" || len(q.Label.Undoes) > 0) {
-		errs = append(errs, w.Note(q.Label)) // a job must still find its place
+	if !labelled && len(h.q.Committed) > 0 && (h.q.Label.Restart != "" || len(h.q.Label.Undoes) > 0) {
+		errs = append(errs, h.log.Note(h.q.Label)) // a job must still find its place
 	}
 	return errors.Join(errs...)
 }

@@ -12,9 +12,7 @@ import (
 
 // labels is what the writer knows about who is making changes.
 type labels struct {
-	runs   []*liveRun
-	holds  map[string]*hold // by area
-	claims map[string]claim // by area, for its next transaction
+	runs []*liveRun
 
 	scanned  time.Time
 	scanCost time.Duration
@@ -26,16 +24,17 @@ type liveRun struct {
 	shared map[string]bool // the areas that someone else was seen to have open
 }
 
-// hold pauses the capture of an area while a client makes a change of its own there.
-type hold struct {
-	client  string
-	counter uint32 // of a rollback-journal database, beforehand
-}
-
-// claim is exact knowledge of a transaction's maker.
-type claim struct {
-	label record.Label
-	op    record.Op
+// Draft implements capture.Log.
+func (w *writer) Draft(a *capture.Area, seen time.Time, merged bool) record.Record {
+	_ = w.prepare() // Append reports a failure
+	begin := record.Record{Type: record.TypeBegin, Serial: w.tail.serial + 1, Time: w.now(seen), Area: a.Name, Kind: a.Kind, Merged: merged}
+	w.label(a, &begin)
+	if begin.Merged {
+		if begin.Since = a.Checked; begin.Since.After(begin.Time) {
+			begin.Since = begin.Time
+		}
+	}
+	return begin
 }
 
 // label says who made a transaction, as far as is known before its rows are read.
@@ -78,8 +77,8 @@ func (w *writer) scan(force bool) {
 	w.scanned, w.scanCost = time.Now(), time.Since(began)
 }
 
-// reviewClients forgets the runs and holds of processes that have died, and takes up the runs of an earlier writer.
-func (w *writer) reviewClients() {
+// reviewRuns forgets the runs of processes that have died, and takes up the runs of an earlier writer.
+func (w *writer) reviewRuns() {
 	live := w.runs[:0:0]
 	for i := range w.control.OpenRuns {
 		run := &w.control.OpenRuns[i]
@@ -95,11 +94,6 @@ func (w *writer) reviewClients() {
 		}
 	}
 	w.runs = live
-	for name, h := range w.holds {
-		if !clientAlive(w.db, h.client) {
-			delete(w.holds, name)
-		}
-	}
 }
 
 // runOf returns the run that a process belongs to, or 0.
@@ -117,7 +111,8 @@ func (w *writer) exclusive() bool {
 	return slices.ContainsFunc(w.runs, func(r *liveRun) bool { return r.Exclusive })
 }
 
-// capturing reports whether an area's changes may be logged now.
-func (w *writer) capturing(a *capture.Area) bool {
-	return a.Status == control.Up && w.holds[a.Name] == nil
-}
+// watch and unwatch say which areas are being followed.
+func (l *labels) watch(*capture.Area)   {}
+func (l *labels) unwatch(*capture.Area) {}
+
+func (l *labels) close() {}

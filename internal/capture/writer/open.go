@@ -14,12 +14,13 @@ import (
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
+	"afterlook/internal/capture"
 	"afterlook/internal/store"
 )
 
 // openWriter takes over from whatever the last writer left, however that ended. It owns the lock, even if it fails.
 func openWriter(db *store.DB, lock *disk.Lock) (*writer, error) {
-	w := &writer{db: db, lock: lock}
+	w := newWriter(db, lock)
 	c, err := db.Control()
 	if err == nil {
 		err = db.CheckOwner(c)
@@ -37,7 +38,7 @@ func openWriter(db *store.DB, lock *disk.Lock) (*writer, error) {
 func (w *writer) recover(c *control.Control) error {
 	disk.Sweep(w.db.Path())
 	disk.Sweep(w.db.Path("shadow"))
-	sweepRequests(w.db)
+	w.mail.sweep()
 	_, unreadable := w.db.ReadControl()
 	t, err := w.db.TrailAt(c)
 	if err != nil {
@@ -48,7 +49,10 @@ func (w *writer) recover(c *control.Control) error {
 	if err != nil {
 		return err
 	}
-	w.setControl(c)
+	w.control = c
+	for _, a := range c.Areas {
+		w.areas = append(w.areas, capture.New(w.db, w.log, a))
+	}
 	w.tail = newTail(w.db.TrailDir(), c.Database, c.Head)
 	w.unsaved = w.unsaved || unreadable != nil
 	if last == "" {
@@ -59,17 +63,17 @@ func (w *writer) recover(c *control.Control) error {
 		w.tail.size, w.tail.unsynced, w.tail.unnamed = c.Tail, w.unsaved, w.unsaved
 	}
 	if err == nil {
-		err = w.moveIn()
+		err = w.noteNewHome()
 	}
 	if err != nil {
 		return err
 	}
-	return w.Flush()
+	return w.flush()
 }
 
-// moveIn notes that the control directory is somewhere new. CheckOwner has let
+// noteNewHome notes that the control directory is somewhere new. CheckOwner has let
 // it pass, so it was renamed, or is a copy that shares nothing with its original.
-func (w *writer) moveIn() error {
+func (w *writer) noteNewHome() error {
 	home, err := w.db.Home()
 	if was := w.control.Home; err != nil || home.Inode == was.Inode && home.Path == was.Path {
 		return err
@@ -110,9 +114,9 @@ func (w *writer) findEnd(c *control.Control, t *trail.Trail, trusted bool) (stri
 		var err error
 		switch s := t.Segments[i]; {
 		case s.First > c.Head.Block:
-			err = w.cut(s, 0, keep)
+			err = cut(w.db, s, 0, keep)
 		case s.Name == segment && damage == nil:
-			err = w.cut(s, size, keep)
+			err = cut(w.db, s, size, keep)
 			if s.Last == 0 {
 				appendTo, c.Tail = segment, size
 			}
@@ -161,7 +165,7 @@ func locate(t *trail.Trail, head trail.Position) (segment string, end int64, err
 }
 
 // cut removes what a segment holds from an offset on; with keep, to a file beside it.
-func (w *writer) cut(s trail.Segment, from int64, keep bool) error {
+func cut(db *store.DB, s trail.Segment, from int64, keep bool) error {
 	if s.Size <= from && from > 0 {
 		return nil
 	}
@@ -171,7 +175,7 @@ func (w *writer) cut(s trail.Segment, from int64, keep bool) error {
 	}
 	defer f.Close()
 	if keep && s.Size > from {
-		aside, err := disk.Stage(w.db.Path(fmt.Sprintf("%s.cut-%d", filepath.Base(s.Name), time.Now().UnixMilli())))
+		aside, err := disk.Stage(db.Path(fmt.Sprintf("%s.cut-%d", filepath.Base(s.Name), time.Now().UnixMilli())))
 		if err != nil {
 			return err
 		}
@@ -182,7 +186,7 @@ func (w *writer) cut(s trail.Segment, from int64, keep bool) error {
 		if err := aside.Commit(); err != nil {
 			return err
 		}
-		w.db.Say.Warn("%s ended in %s that are not part of the trail; they are now in %s", s.Name, say.Bytes(s.Size-from), aside.Target)
+		db.Say.Warn("%s ended in %s that are not part of the trail; they are now in %s", s.Name, say.Bytes(s.Size-from), aside.Target)
 	}
 	if from == 0 {
 		return disk.Remove(s.Name)

@@ -1,6 +1,7 @@
 package writer
 
 import (
+	"cmp"
 	"time"
 
 	"afterlook/formats/control"
@@ -10,32 +11,36 @@ import (
 	"afterlook/internal/store"
 )
 
-// pinPatience is how long a dump waits for another to finish.
-const pinPatience = time.Minute
-
-func (s *Session) control(q request) (*control.Control, error) {
-	a, err := s.do(q)
-	return a.Control, err
-}
+// pinTimeout is how long a dump waits for another to finish.
+const pinTimeout = time.Minute
 
 func (s *Session) tell(q request) error {
 	_, err := s.do(q)
 	return err
 }
 
+// tellAbout is tell for a request about some areas, where none does not mean all.
+func (s *Session) tellAbout(areas []string, q request) error {
+	if len(areas) == 0 {
+		return nil
+	}
+	q.Areas = areas
+	return s.tell(q)
+}
+
 // Sync logs the pending changes of the named areas, or of all, and returns the
 // control file after that. An area that fails does not stop the others.
 func (s *Session) Sync(areas ...string) (*control.Control, error) {
-	return s.control(request{Verb: verbSync, Areas: areas})
+	return s.do(request{Verb: "sync", Areas: areas})
 }
 
 // Pin is Sync, after which the shadow files of those areas hold exactly that state until release. Capture goes on meanwhile.
 func (s *Session) Pin(areas ...string) (c *control.Control, release func(), err error) {
-	lock, err := disk.TakeLock(s.db.Path(store.ShadowLock), disk.Exclusive, pinPatience)
+	lock, err := disk.TakeLock(s.db.Path(store.ShadowLock), disk.Exclusive, pinTimeout)
 	if err != nil {
 		return nil, nil, fault.IfLocked(err, "another dump is being written; try again when it has finished")
 	}
-	c, err = s.control(request{Verb: verbPin, Areas: areas})
+	c, err = s.do(request{Verb: "pin", Areas: areas})
 	s.resign() // a follower should not have to wait for the dump
 	if err != nil {
 		lock.Release()
@@ -46,40 +51,33 @@ func (s *Session) Pin(areas ...string) (c *control.Control, release func(), err 
 
 // DistrustShadow has an area's shadow proved, and rebuilt if it is damaged.
 func (s *Session) DistrustShadow(area string) error {
-	return s.tell(request{Verb: verbDistrust, Areas: []string{area}})
+	return s.tell(request{Verb: "distrust", Areas: []string{area}})
 }
 
 // Mark logs pending changes and names the state after them.
 func (s *Session) Mark(name string, label record.Label) (*control.Control, error) {
-	return s.control(request{Verb: verbMark, Name: name, Label: label})
+	return s.do(request{Verb: "mark", Name: name, Label: label})
 }
 
 // Note puts a remark, or restart data, in the trail.
 func (s *Session) Note(label record.Label) error {
-	return s.tell(request{Verb: verbNote, Label: label})
+	return s.tell(request{Verb: "note", Label: label})
 }
 
 // SetStatus changes the state of areas. Bringing one up logs how it differs from
 // the head: as a restore, under label, if it was recovering.
 func (s *Session) SetStatus(status control.Status, label *record.Label, areas ...string) error {
-	q := request{Verb: verbStatus, Status: status, Areas: areas}
-	if label != nil {
-		q.Label = *label
-	}
-	if len(areas) == 0 {
-		return nil
-	}
-	return s.tell(q)
+	return s.tellAbout(areas, request{Verb: "status", Status: status, Label: *cmp.Or(label, &record.Label{})})
 }
 
 // Add logs the contents of new areas.
 func (s *Session) Add(specs []control.Spec) (*control.Control, error) {
-	return s.control(request{Verb: verbAdd, Specs: specs})
+	return s.do(request{Verb: "add", Specs: specs})
 }
 
 // Respell changes how the later changes to some record files are read.
 func (s *Session) Respell(specs []control.Spec) error {
-	q := request{Verb: verbRespell, Specs: specs}
+	q := request{Verb: "respell", Specs: specs}
 	for _, spec := range specs {
 		q.Areas = append(q.Areas, spec.Name)
 	}
@@ -88,27 +86,21 @@ func (s *Session) Respell(specs []control.Spec) error {
 
 // Remove logs an area's pending changes, if it can, and takes it out of the database. Its history stays.
 func (s *Session) Remove(area string) error {
-	return s.tell(request{Verb: verbRemove, Areas: []string{area}})
+	return s.tell(request{Verb: "remove", Areas: []string{area}})
 }
 
 // Expect logs pending changes, and pauses capture in the areas until Settle.
 // Call it holding their write locks, before changing anything.
 func (s *Session) Expect(label record.Label, areas ...string) error {
-	if len(areas) == 0 {
-		return nil
-	}
-	s.expected = request{Verb: verbSettle, Label: label, Areas: areas, Committed: map[string]string{}}
-	return s.tell(request{Verb: verbExpect, Areas: areas})
+	s.expected = request{Verb: "settle", Label: label, Areas: areas, Committed: map[string]string{}}
+	return s.tellAbout(areas, request{Verb: "expect"})
 }
 
 // Pause has the writer close the areas' files, and leave them alone until Settle or the session's end.
 // It logs only the commits that a follower has already copied.
 func (s *Session) Pause(areas ...string) error {
-	if len(areas) == 0 {
-		return nil
-	}
-	s.expected = request{Verb: verbSettle, Areas: areas}
-	return s.tell(request{Verb: verbPause, Areas: areas})
+	s.expected = request{Verb: "settle", Areas: areas}
+	return s.tellAbout(areas, request{Verb: "pause"})
 }
 
 // Committed says that an expected area has just been changed, by one commit that wrote pages or by one rename.
@@ -121,11 +113,11 @@ func (s *Session) Committed(area string) {
 // Settle logs the committed changes under the label given to Expect, and lets capture go on.
 func (s *Session) Settle() (*control.Control, error) {
 	q := s.expected
-	s.expected = (request{})
-	if q.Verb == "" {
+	s.expected = request{}
+	if len(q.Areas) == 0 {
 		return s.db.Control()
 	}
-	return s.control(q)
+	return s.do(q)
 }
 
 // Edit is a change to the control file. Fields left at zero change nothing.
@@ -143,5 +135,5 @@ func (s *Session) Edit(e Edit) error {
 	if e.Archives != nil && *e.Archives == nil {
 		e.Archives = &[]control.Archive{} // a nil list would not survive the trip to another process
 	}
-	return s.tell(request{Verb: verbEdit, Edit: e})
+	return s.tell(request{Verb: "edit", Edit: e})
 }

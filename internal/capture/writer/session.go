@@ -14,16 +14,18 @@ import (
 	"os"
 	"time"
 
+	"afterlook/formats/control"
 	"afterlook/internal/base/disk"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
 )
 
 const (
-	// askPatience is how long a request may wait to be picked up. The writer may be reading a large file.
-	askPatience = 2 * time.Minute
-	// lockedPatience is the same for a client that holds the application's write lock meanwhile.
-	lockedPatience = 5 * time.Second
+	// askTimeout is how long a request may wait to be picked up. The writer may be reading a large file.
+	askTimeout = 2 * time.Minute
+	// lockedTimeout is the same for a client that holds the application's write lock meanwhile.
+	lockedTimeout = 5 * time.Second
 )
 
 // Session is one tool's dealings with the trail. It is not safe for concurrent use.
@@ -100,32 +102,32 @@ func (s *Session) resign() {
 	}
 }
 
-// do has a request served, by this process or another.
-func (s *Session) do(q request) (answer, error) {
+// do has a request served, by this process or another, and returns the control file after it.
+func (s *Session) do(q request) (*control.Control, error) {
 	q.Client, q.PID = s.client, os.Getpid()
 	a, err := s.route(&q)
 	if err != nil {
-		return a, err
+		return nil, err
 	}
 	s.used = true
 	for _, warning := range a.Warnings {
 		s.db.Say.Warn("%s", warning)
 	}
-	return a, a.failure()
+	return a.Control, a.failure()
 }
 
 func (s *Session) route(q *request) (answer, error) {
-	box := func(suffix string) string { return mailbox(s.db, s.client, suffix) }
+	box := func(suffix string) string { return mailbox{s.db}.path(s.client, suffix) }
 	defer func() {
 		for _, suffix := range []string{asked, taken, answered} {
 			_ = os.Remove(box(suffix))
 		}
 	}()
-	patience := askPatience
-	if q.Verb == verbExpect {
-		patience = lockedPatience
+	timeout := askTimeout
+	if q.Verb == "expect" {
+		timeout = lockedTimeout
 	}
-	for deadline, posted := time.Now().Add(patience), false; ; time.Sleep(2 * time.Millisecond) {
+	for deadline, posted := time.Now().Add(timeout), false; ; time.Sleep(2 * time.Millisecond) {
 		if err := s.tryRole(); err != nil {
 			return answer{}, err
 		}
@@ -144,7 +146,7 @@ func (s *Session) route(q *request) (answer, error) {
 				return answer{}, err
 			}
 		case posted && time.Now().After(deadline) && os.Remove(box(asked)) == nil:
-			return answer{}, errStalled
+			return answer{}, fault.Busyf("the process that writes the trail does not answer; see whether auditw is stopped or stuck, then try again")
 		case !posted:
 			if err := post(box(asked), q); err != nil {
 				return answer{}, fmt.Errorf("asking the running auditw: %w", err)

@@ -1,6 +1,7 @@
 package writer
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -9,13 +10,9 @@ import (
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
-	"afterlook/internal/base/overlay"
 	"afterlook/internal/capture"
 	"afterlook/internal/store"
 )
-
-// settleEvery bounds how much trail a crash leaves to be replayed onto the shadows.
-const settleEvery = 30 * time.Second
 
 // writer is the one process that may add to the trail and replace the control file.
 type writer struct {
@@ -27,25 +24,22 @@ type writer struct {
 
 	// broken is set once a write has failed. What is on disk is then unknown, so the writer can only be dropped.
 	broken error
+	// lasting is damage that the writer has worked around, to be reported when its session ends.
+	lasting error
 
-	unsaved   bool      // the control file is behind
-	pinned    bool      // a dump was reading the shadows at the last try
-	waiting   time.Time // since when something written has not been durable
-	wrote     time.Time
-	settled   time.Time
-	breathing bool
-	breathed  time.Time
-	flushed   func() // called after the head has moved
-
+	log      areaLog
+	mail     mailbox
+	warnings warnings
+	holds    map[string]*hold // by area
+	claims   map[string]claim // by area, for its next transaction
+	backlog
 	labels
-	complaints
 }
 
-func (w *writer) setControl(c *control.Control) {
-	w.control, w.settled = c, time.Now()
-	for _, a := range c.Areas {
-		w.areas = append(w.areas, capture.New(w.db, w, a))
-	}
+func newWriter(db *store.DB, lock *disk.Lock) *writer {
+	w := &writer{db: db, lock: lock, mail: mailbox{db}, warnings: newWarnings(db.Say), holds: map[string]*hold{}, claims: map[string]claim{}}
+	w.log, w.settled = areaLog{w}, time.Now()
+	return w
 }
 
 func (w *writer) area(name string) *capture.Area {
@@ -65,26 +59,21 @@ func (w *writer) controlNow() *control.Control {
 	return &c
 }
 
-// Settings implements capture.Log.
-func (w *writer) Settings() *control.Settings { return &w.control.Settings }
-
 // fail breaks the writer if err is an error.
 func (w *writer) fail(err error) error {
-	if w.broken == nil {
-		w.broken = err
-	}
+	w.broken = cmp.Or(w.broken, err)
 	return w.broken
 }
 
 // checkHome breaks a writer whose control directory is gone: what is at that path now may be another database's.
 func (w *writer) checkHome() error {
 	if w.broken == nil && w.lock.Orphaned() {
-		return w.fail(homeless(w.db))
+		return w.fail(errMoved(w.db))
 	}
 	return w.broken
 }
 
-func homeless(db *store.DB) error {
+func errMoved(db *store.DB) error {
 	return fmt.Errorf("%s was moved, removed or replaced while in use; start auditw again where the database is now", db.Path())
 }
 
@@ -142,150 +131,27 @@ func (w *writer) event(rec *record.Record) error {
 	return w.fail(w.tail.write(rec))
 }
 
-// Note implements capture.Log.
-func (w *writer) Note(label record.Label) error {
-	return w.event(&record.Record{Type: record.TypeNote, Label: label})
-}
-
-// Draft implements capture.Log.
-func (w *writer) Draft(a *capture.Area, seen time.Time, merged bool) record.Record {
-	_ = w.prepare() // Append reports a failure
-	begin := record.Record{Type: record.TypeBegin, Serial: w.tail.serial + 1, Time: w.now(seen), Area: a.Name, Kind: a.Kind, Merged: merged}
-	w.label(a, &begin)
-	if begin.Merged {
-		if begin.Since = a.Checked; begin.Since.After(begin.Time) {
-			begin.Since = begin.Time
+// catch logs the pending changes of each area that is up. One that fails does not stop the others.
+func (w *writer) catch(areas []*capture.Area, follow bool) error {
+	var errs []error
+	for _, a := range areas {
+		if !w.capturing(a) || w.broken != nil {
+			continue
 		}
-	}
-	return begin
-}
-
-// Append implements capture.Log.
-func (w *writer) Append(begin *record.Record, changes func(func([]byte) error) error, after record.State) error {
-	if w.broken != nil {
-		return w.broken
-	}
-	err := w.tail.write(begin)
-	if err == nil {
-		err = changes(w.tail.blocks.WriteChanges)
-	}
-	if err == nil {
-		err = w.tail.write(&record.Record{Type: record.TypeCommit, Serial: begin.Serial, New: &after})
-	}
-	delete(w.claims, begin.Area)
-	return w.fail(err)
-}
-
-// Breathe implements capture.Log.
-func (w *writer) Breathe(busy *capture.Area) error {
-	now := time.Now()
-	if !w.breathing && now.Sub(w.breathed) > w.control.Settings.SyncInterval/2 {
-		w.breathing, w.breathed = true, now
-		for _, a := range w.areas {
-			if a != busy && a.Tapped() && w.capturing(a) {
-				w.complain(a, a.Drain())
-			}
+		errs = append(errs, a.Catch(capture.Mode{Follow: follow && !w.exclusive()}))
+		if w.exclusive() {
+			errs = append(errs, a.Finish())
 		}
-		w.breathing = false
+		w.unsaved = true
 	}
-	var unmoved int64
-	for _, a := range w.areas {
-		unmoved += a.Unmoved()
-	}
-	full := unmoved > overlay.MemoryLimit*3/4 && !w.pinned
-	if !w.waiting.IsZero() && (full || now.Sub(w.waiting) >= w.control.Settings.SyncInterval) {
-		return w.save(now.Sub(w.settled) > settleEvery, false)
-	}
-	return w.broken
+	return errors.Join(errs...)
 }
 
-// Yield implements capture.Log.
-func (w *writer) Yield(busy *capture.Area) error { return w.Breathe(busy) }
-
-// Changed implements capture.Log.
-func (w *writer) Changed() error { return w.changed() }
-
-// Flush implements capture.Log.
-func (w *writer) Flush() error { return w.save(false, false) }
-
-// rest makes things durable once they have waited long enough, and settles the shadows when the work pauses.
-func (w *writer) rest() error {
-	if time.Since(w.wrote) < w.control.Settings.SyncInterval/2 {
-		w.breathed = time.Now() // the loop has just been to every area
-		return w.Breathe(nil)
+// noteFailure tells of an area that could not be captured, unless the writer itself has failed.
+func (w *writer) noteFailure(a *capture.Area, err error) {
+	if err != nil && w.broken == nil {
+		w.warnings.failed(a.Name, err)
 	}
-	return w.save(true, false)
-}
-
-// save makes the trail durable, then moves the shadows, then replaces the
-// control file. A dump's hold on the shadows is respected unless that dump is the one asking.
-func (w *writer) save(settle, forDump bool) error {
-	unsettled := slices.ContainsFunc(w.areas, func(a *capture.Area) bool { return !a.Settled() })
-	due := !w.waiting.IsZero() || w.unsaved || settle && unsettled || forDump
-	if w.broken != nil || !due {
-		return w.broken
-	}
-	if err := w.checkHome(); err != nil {
-		return err
-	}
-	if w.control.Store != "" {
-		if err := w.db.CheckOwner(w.control); err != nil {
-			return w.fail(err)
-		}
-	}
-	if err := w.fail(w.tail.sync()); err != nil {
-		return err
-	}
-	moved, err := w.moveShadows(settle, forDump)
-	if err != nil {
-		return w.fail(err)
-	}
-	head := w.tail.blocks.Position()
-	grew := head != w.control.Head
-	w.waiting = time.Time{}
-	if !grew && !moved && !w.unsaved {
-		return nil
-	}
-	w.control.Head, w.control.Tail = head, w.tail.size
-	if err := w.fail(saveControl(w.db, w.controlNow())); err != nil {
-		return err
-	}
-	w.unsaved = false
-	if grew && w.flushed != nil {
-		w.flushed()
-	}
-	return nil
-}
-
-func (w *writer) moveShadows(settle, forDump bool) (moved bool, err error) {
-	if !forDump {
-		lock, err := disk.TakeLock(w.db.Path(store.ShadowLock), disk.Shared, 0)
-		if w.pinned = errors.Is(err, disk.ErrLocked); w.pinned {
-			return false, nil
-		} else if err != nil {
-			return false, err
-		}
-		defer lock.Release()
-	}
-	for _, a := range w.areas {
-		was := a.Shadow
-		if err := a.MoveShadow(settle); err != nil {
-			return false, fmt.Errorf("the shadow of %s: %w", a.Name, err)
-		}
-		moved = moved || a.Shadow != was
-	}
-	if settle {
-		w.settled = time.Now()
-	}
-	return moved, nil
-}
-
-func saveControl(db *store.DB, c *control.Control) error {
-	data, err := c.Encode()
-	if err != nil {
-		return err
-	}
-	return disk.WriteFile(db.Path("control"), data)
 }
 
 // close logs what the taps still hold, and gives up the role.
@@ -298,10 +164,7 @@ func (w *writer) close() error {
 			w.unsaved = true
 		}
 	}
-	if err := w.save(true, false); err != nil {
-		return err
-	}
-	return errors.Join(errs...)
+	return cmp.Or(w.save(true, false), errors.Join(errs...))
 }
 
 // drop gives up the role without writing anything more.
@@ -312,5 +175,6 @@ func (w *writer) drop() {
 	if w.tail != nil {
 		w.tail.close()
 	}
+	w.labels.close()
 	w.lock.Release()
 }

@@ -1,0 +1,111 @@
+package writer
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/internal/base/disk"
+	"afterlook/internal/base/say"
+	"afterlook/internal/capture"
+)
+
+func (h handler) setStatus() error {
+	var errs []error
+	for _, a := range h.named {
+		was := a.Status
+		if h.q.Status == control.Up {
+			if err := h.bringUp(a); err != nil {
+				errs = append(errs, err)
+				continue
+			}
+		} else {
+			errs = append(errs, a.Finish())
+			h.release(a)
+		}
+		if a.Status = h.q.Status; a.Status != was {
+			errs = append(errs, h.changed())
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// bringUp logs how an area differs from the head, whatever state the file is in.
+func (h handler) bringUp(a *capture.Area) error {
+	if a.Status == control.Recovering {
+		h.q.Label.Run = h.runOf(h.q.PID)
+		if h.q.Label.User == "" {
+			h.q.Label.User, h.q.Label.Program = "ctlfile", "ctlfile"
+		}
+		h.claims[a.Name] = claim{label: h.q.Label, op: record.Restore}
+		defer delete(h.claims, a.Name)
+	}
+	h.unsaved = true
+	return a.Catch(capture.Mode{Accept: true})
+}
+
+func (h handler) add() error {
+	for _, spec := range h.q.Specs {
+		if h.area(spec.Name) != nil {
+			return fmt.Errorf("%s is an area already; to change its kind or key, run ctlfile remove %s first", spec.Name, say.Path(spec.Name))
+		}
+	}
+	for _, spec := range h.q.Specs {
+		a, err := h.seed(spec, true)
+		if err != nil {
+			return errors.Join(err, h.changed()) // for the areas before this one
+		}
+		h.areas = append(h.areas, a)
+	}
+	return h.changed()
+}
+
+// respell logs what is pending under the old specs, so that only later changes are read by the new.
+func (h handler) respell() error {
+	if err := h.catch(h.named, false); err != nil {
+		return err
+	}
+	for i, a := range h.named {
+		a.Spec = h.q.Specs[i]
+	}
+	return h.changed()
+}
+
+func (h handler) remove() error {
+	for _, a := range h.named {
+		if err := h.catch([]*capture.Area{a}, false); err != nil && h.broken == nil {
+			h.log.Warn("%s: its last changes could not be logged", a.Name)
+		}
+		h.release(a)
+		h.areas = slices.DeleteFunc(h.areas, func(b *capture.Area) bool { return a == b })
+		h.control.Removed = append(h.control.Removed, control.Removal{Name: a.Name, Serial: h.tail.serial})
+		if err := errors.Join(h.changed(), h.flush()); err != nil {
+			return h.broken
+		}
+		if err := disk.Remove(h.db.ShadowPath(a.Name)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *writer) seed(spec control.Spec, logged bool) (*capture.Area, error) {
+	a := capture.New(w.db, w.log, control.Area{Spec: spec, Status: control.Up})
+	err := a.Seed(logged)
+	if err == nil {
+		err = a.MoveShadow(true)
+	}
+	if err != nil {
+		a.Close()
+		return nil, err
+	}
+	return a, nil
+}
+
+// release lets go of an area that is no longer captured.
+func (w *writer) release(a *capture.Area) {
+	w.unwatch(a)
+	a.Close()
+}

@@ -1,0 +1,105 @@
+package writer
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"afterlook/internal/base/disk"
+	"afterlook/internal/store"
+	"afterlook/internal/store/archive"
+)
+
+// follower is the writer's loop. It watches every area for as long as there is a run, or always.
+type follower struct {
+	*writer
+	always    bool
+	client    string // the session that it runs in, which needs no mail
+	following *disk.Lock
+	stopShip  func()
+}
+
+func (f *follower) loop(r *role) {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for f.broken == nil {
+		select {
+		case <-r.stop:
+			return
+		case call := <-r.calls:
+			call(f.writer)
+		case <-timer.C:
+			if f.checkHome() != nil {
+				return
+			}
+			timer.Reset(f.control.Settings.PollInterval)
+			f.reviewClients()
+			f.look()
+			// Breaking the writer frees its role, and the client then serves itself.
+			_ = f.fail(f.mail.serveAll(f.client, f.serve, func() bool { return f.broken == nil }))
+			_ = f.saveAtPause() // a failure breaks the writer
+		}
+	}
+}
+
+func (f *follower) look() {
+	watching := (f.always || len(f.runs) > 0) && !f.exclusive()
+	for _, a := range f.areas {
+		if !f.capturing(a) || f.broken != nil {
+			continue
+		}
+		checked := a.Checked
+		switch {
+		case watching:
+			f.noteFailure(a, a.Look())
+			f.watch(a)
+		case a.Tapped():
+			f.noteFailure(a, a.Drain())
+		}
+		if a.Checked != checked {
+			f.warnings.recovered(a.Name)
+		}
+	}
+	f.scan(false)
+	if watching && f.following == nil && f.flush() == nil {
+		f.announce()
+	}
+}
+
+// announce shows other processes that commits are being captured, and starts shipping them.
+func (f *follower) announce() {
+	var err error
+	if f.following, err = disk.TakeLock(f.db.Path(store.FollowingLock), disk.Exclusive, time.Second); err != nil {
+		_ = f.fail(err)
+		return
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	wake, done := make(chan struct{}, 1), make(chan struct{})
+	f.flushed = func() {
+		select {
+		case wake <- struct{}{}:
+		default:
+		}
+	}
+	go func() {
+		defer close(done)
+		archive.Follow(ctx, f.db, wake)
+	}()
+	f.stopShip = func() {
+		cancel()
+		<-done
+	}
+}
+
+func (f *follower) close() error {
+	var err error
+	if f.always && f.checkHome() == nil {
+		err = f.catch(f.areas, false)
+	}
+	f.following.Release()
+	err = cmp.Or(f.writer.close(), err)
+	if f.stopShip != nil {
+		f.stopShip()
+	}
+	return err
+}

@@ -1,0 +1,56 @@
+package writer
+
+import (
+	"time"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/internal/capture"
+)
+
+// areaLog is the writer as its areas see it. It implements capture.Log.
+type areaLog struct{ *writer }
+
+func (w areaLog) Settings() *control.Settings { return &w.control.Settings }
+
+func (w areaLog) Warn(format string, args ...any) { w.warnings.warn(format, args...) }
+
+func (w areaLog) Breathe(busy *capture.Area) error { return w.Yield(busy) }
+
+func (w areaLog) Note(label record.Label) error {
+	return w.event(&record.Record{Type: record.TypeNote, Label: label})
+}
+
+func (w areaLog) Append(begin *record.Record, changes func(func([]byte) error) error, after record.State) error {
+	if w.broken != nil {
+		return w.broken
+	}
+	err := w.tail.write(begin)
+	if err == nil {
+		err = changes(w.tail.blocks.WriteChanges)
+	}
+	if err == nil {
+		err = w.tail.write(&record.Record{Type: record.TypeCommit, Serial: begin.Serial, New: &after})
+	}
+	delete(w.claims, begin.Area)
+	return w.fail(err)
+}
+
+// Yield logs the other areas' commits, and saves, if that is due.
+func (w areaLog) Yield(busy *capture.Area) error {
+	now := time.Now()
+	if !w.yielding && now.Sub(w.yielded) > w.control.Settings.SyncInterval/2 {
+		w.yielding, w.yielded = true, now
+		for _, a := range w.areas {
+			if a != busy && a.Tapped() && w.capturing(a) {
+				w.noteFailure(a, a.Drain())
+			}
+		}
+		w.yielding = false
+	}
+	return w.saveIfDue()
+}
+
+func (w areaLog) Changed() error { return w.changed() }
+
+func (w areaLog) Flush() error { return w.flush() }
