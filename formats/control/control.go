@@ -6,7 +6,6 @@ package control
 
 import (
 	"io/fs"
-	"slices"
 	"time"
 
 	"afterlook/formats/record"
@@ -121,6 +120,10 @@ type Shadow struct {
 type Removal struct {
 	Name   string `json:"name"`
 	Serial uint64 `json:"serial"`
+	// Time, Spec and Access say when, and what it was. Removals by the first release lack them.
+	Time   time.Time `json:"time,omitzero"`
+	Spec   *Spec     `json:"spec,omitempty"`
+	Access Access    `json:"access,omitzero"`
 }
 
 // Run is a run that has started and not finished.
@@ -187,8 +190,10 @@ func DefaultSettings() Settings {
 
 // Area returns the area of that name, or nil.
 func (c *Control) Area(name string) *Area {
-	if i := slices.IndexFunc(c.Areas, func(a Area) bool { return a.Name == name }); i >= 0 {
-		return &c.Areas[i]
+	for i := range c.Areas {
+		if c.Areas[i].Name == name {
+			return &c.Areas[i]
+		}
 	}
 	return nil
 }

@@ -30,7 +30,7 @@ func sample() *Control {
 			Spec:  Spec{Name: "data/zoë.csv", Kind: record.CSV, Key: []string{"id"}},
 			State: record.State{Size: 9, Sum: 1<<64 - 1}, Access: Access{0o640, 1, 2}, Status: Up, Checked: noon,
 		}},
-		Removed:  []Removal{{"old.db", 0}},
+		Removed:  []Removal{{Name: "old.db"}, {Name: "gone.csv", Time: noon, Spec: &Spec{Kind: record.CSV}, Access: Access{Mode: 0o600}}},
 		Archives: []Archive{{Location: "s3://bucket/shop", Recipients: []string{"age1"}}},
 		Settings: DefaultSettings(),
 	}

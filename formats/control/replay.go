@@ -121,11 +121,15 @@ func (c *Control) adopt(data string) error {
 	if err != nil {
 		return err
 	}
+	known := make(map[string]*Area, len(c.Areas))
+	for i := range c.Areas {
+		known[c.Areas[i].Name] = &c.Areas[i]
+	}
 	for i := range next.Areas {
 		a := &next.Areas[i]
 		a.Shadow.Serial = a.Added
-		if c.Area(a.Name) != nil && c.Area(a.Name).Added == a.Added {
-			a.Shadow = c.Area(a.Name).Shadow
+		if was := known[a.Name]; was != nil && was.Added == a.Added {
+			a.Shadow = was.Shadow
 		}
 	}
 	next.Head = c.Head

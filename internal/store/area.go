@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"afterlook/formats/control"
+	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 )
 
@@ -73,6 +74,34 @@ func (db *DB) StatArea(name string) (path string, info fs.FileInfo, err error) {
 		return path, nil, fmt.Errorf("%s is not a regular file; move it away, then run: dumpr && auditcat | applylog", name)
 	}
 	return path, info, err
+}
+
+// Unlogged lists the areas whose files were written since they were last logged, going by their
+// stamps alone. Under a follower it lists none, as the control file's stamps are then out of date.
+func (db *DB) Unlogged(c *control.Control) (names []string) {
+	if db.Following() {
+		return nil
+	}
+	for i := range c.Areas {
+		if a := &c.Areas[i]; a.Status == control.Up && written(filepath.Join(db.Root, a.Name), a) {
+			names = append(names, a.Name)
+		}
+	}
+	return names
+}
+
+func written(path string, a *control.Area) bool {
+	info, err := os.Stat(path)
+	if err != nil {
+		return false
+	}
+	if wal, err := os.Stat(path + "-wal"); err == nil && wal.Size() > 0 && wal.ModTime().After(a.Checked) {
+		return true
+	}
+	if logged, _, _ := strings.Cut(a.Stamp, " "); logged != "" { // a place in the WAL may follow the file's stamp
+		return !disk.SameWrite(logged, disk.Stamp(info))
+	}
+	return info.ModTime().After(a.Checked)
 }
 
 // IsOwn reports whether a resolved path is a control directory, or is inside one.

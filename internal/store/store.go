@@ -9,12 +9,14 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/inuse"
 	"afterlook/internal/base/say"
 )
 
@@ -196,6 +198,12 @@ func DumpsIn(dir string) ([]File, error) {
 
 // Following reports whether commits are being captured now.
 func (db *DB) Following() bool { return disk.Held(db.Path(FollowingLock)) }
+
+// IsWriter reports whether a process is the one that writes the trail, whatever it is called.
+// It lets go of an area when asked to, so it need not be stopped for a restore.
+func (db *DB) IsWriter(pid int) bool {
+	return slices.ContainsFunc(inuse.By(db.Path(WriterLock)), func(p inuse.Process) bool { return p.PID == pid })
+}
 
 // IntentFile is there from just before an apply by rows changes its first area until all of it is logged.
 func (db *DB) IntentFile() string { return db.Path("intent") }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
@@ -80,7 +81,7 @@ func (h handler) remove() error {
 		}
 		h.release(a)
 		h.areas = slices.DeleteFunc(h.areas, func(b *capture.Area) bool { return a == b })
-		h.control.Removed = append(h.control.Removed, control.Removal{Name: a.Name, Serial: h.tail.serial})
+		h.control.Removed = append(h.control.Removed, control.Removal{Name: a.Name, Serial: h.tail.serial, Time: h.now(time.Now()), Spec: &a.Spec, Access: a.Access})
 		if err := errors.Join(h.changed(), h.flush()); err != nil {
 			return h.broken
 		}

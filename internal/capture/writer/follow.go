@@ -57,7 +57,7 @@ func (s *Session) attend(ctx context.Context, giveUp func() bool) {
 			case <-ctx.Done():
 				return
 			case <-s.role.done:
-				err, s.role = s.role.end(), nil
+				err = s.endRole()
 				if time.Since(began) > time.Minute {
 					said = ""
 				}

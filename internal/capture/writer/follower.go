@@ -13,10 +13,10 @@ import (
 // follower is the writer's loop. It watches every area for as long as there is a run, or always.
 type follower struct {
 	*writer
-	always    bool
-	client    string // the session that it runs in, which needs no mail
-	following *disk.Lock
-	stopShip  func()
+	always      bool
+	onFollowing func()
+	following   *disk.Lock
+	stopShip    func()
 }
 
 func (f *follower) loop(r *role) {
@@ -34,13 +34,32 @@ func (f *follower) loop(r *role) {
 			}
 			timer.Reset(f.control.Settings.PollInterval)
 			f.reviewClients()
+			if f.standingBy() {
+				timer.Reset(time.Millisecond)
+				f.answer(f.standby.client)
+				continue
+			}
 			f.look()
-			// Breaking the writer frees its role, and the client then serves itself.
-			_ = f.fail(f.mail.serveAll(f.client, f.serve, func() bool { return f.broken == nil }))
-			_ = f.saveAtPause() // a failure breaks the writer
+			f.answerAll()
+			if f.standingBy() {
+				timer.Reset(time.Millisecond)
+			} else {
+				_ = f.saveAtPause() // a failure breaks the writer
+			}
 		}
 	}
 }
+
+func (f *follower) answerAll() {
+	for _, client := range f.mail.clients(asked) {
+		if f.broken == nil && !f.standingBy() {
+			f.answer(client)
+		}
+	}
+}
+
+// answer breaks the writer if it cannot, so that the next writer tells the client.
+func (f *follower) answer(client string) { _ = f.fail(f.mail.answer(client, f.serve)) }
 
 func (f *follower) look() {
 	watching := (f.always || len(f.runs) > 0) && !f.exclusive()
@@ -88,6 +107,9 @@ func (f *follower) announce() {
 	f.stopShip = func() {
 		cancel()
 		<-done
+	}
+	if f.onFollowing != nil {
+		f.onFollowing()
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"time"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/say"
@@ -17,23 +18,28 @@ type handler struct {
 	named []*capture.Area // the areas that q names, or all
 }
 
-var verbs = map[verb]func(handler) error{
-	"sync":       handler.sync,
-	"pin":        handler.pin,
-	"distrust":   handler.distrust,
-	"mark":       handler.mark,
-	"note":       handler.note,
-	"event":      handler.logEvent,
-	"start-run":  handler.startRun,
-	"finish-run": handler.finishRun,
-	"expect":     handler.expect,
-	"pause":      handler.pause,
-	"settle":     handler.settle,
-	"status":     handler.setStatus,
-	"add":        handler.add,
-	"respell":    handler.respell,
-	"remove":     handler.remove,
-	"edit":       handler.edit,
+var verbs = map[verb]struct {
+	do func(handler) error
+	// repeatable means that it may be asked again of the next writer, as twice is no different from once.
+	repeatable bool
+}{
+	"sync":       {do: handler.sync, repeatable: true},
+	"pin":        {do: handler.pin, repeatable: true},
+	"distrust":   {do: handler.distrust, repeatable: true},
+	"mark":       {do: handler.mark},
+	"note":       {do: handler.note},
+	"event":      {do: handler.logEvent},
+	"start-run":  {do: handler.startRun},
+	"finish-run": {do: handler.finishRun, repeatable: true},
+	"prepare":    {do: handler.prepareFor, repeatable: true},
+	"expect":     {do: handler.expect, repeatable: true},
+	"pause":      {do: handler.pause, repeatable: true},
+	"settle":     {do: handler.settle, repeatable: true},
+	"status":     {do: handler.setStatus, repeatable: true},
+	"add":        {do: handler.add},
+	"respell":    {do: handler.respell, repeatable: true},
+	"remove":     {do: handler.remove},
+	"edit":       {do: handler.edit, repeatable: true},
 }
 
 // serve carries out a request, and makes the result durable.
@@ -41,8 +47,12 @@ func (w *writer) serve(q *request) (a answer) {
 	w.warnings.relay = &a.Warnings
 	defer func() { w.warnings.relay = nil }()
 	w.reviewClients()
+	w.standby = standby{}
 	err := handler{writer: w, q: q}.dispatch()
 	a.fail(cmp.Or(w.save(q.Verb == "pin", q.Verb == "pin"), err))
+	if q.Verb == "prepare" && a.err == nil {
+		w.standby = standby{q.Client, time.Now().Add(standbyTime)}
+	}
 	a.Control = w.controlNow()
 	return a
 }
@@ -58,7 +68,7 @@ func (h handler) dispatch() error {
 		}
 		h.named = append(h.named, a)
 	}
-	if do := verbs[h.q.Verb]; do != nil {
+	if do := verbs[h.q.Verb].do; do != nil {
 		return do(h)
 	}
 	return fmt.Errorf("the running auditw does not know the request %q; restart it", h.q.Verb)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"os"
+	"time"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
@@ -35,6 +36,20 @@ func (w *writer) reviewClients() {
 	w.reviewRuns()
 	maps.DeleteFunc(w.holds, func(_ string, h *hold) bool { return !w.mail.alive(h.client) })
 }
+
+// standbyTime is the longest that the writer waits for a prepared client to take its locks.
+const standbyTime = 300 * time.Millisecond
+
+// standby keeps the writer from starting anything long while a client takes the application's write locks.
+type standby struct {
+	client string
+	until  time.Time
+}
+
+func (w *writer) standingBy() bool { return time.Now().Before(w.standby.until) }
+
+// prepareFor logs the backlog of areas that a client is about to lock.
+func (h handler) prepareFor() error { return h.catch(h.named, true) }
 
 // expect logs what is pending in areas that a client is about to change, and
 // pauses there. The client has the write lock, so the next commit is its own.

@@ -116,3 +116,6 @@ func (l *labels) watch(*capture.Area)   {}
 func (l *labels) unwatch(*capture.Area) {}
 
 func (l *labels) close() {}
+
+// evidence says what tells who made each commit, and what would tell more.
+func (w *writer) evidence() (inUse, improve string) { return "", "" }

@@ -3,130 +3,183 @@ package writer
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
+	"io/fs"
 	"os"
 	"strings"
 	"time"
 
-	"afterlook/formats/control"
-	"afterlook/formats/record"
 	"afterlook/internal/base/disk"
-	"afterlook/internal/base/fault"
 	"afterlook/internal/store"
 )
 
 // mailbox carries requests to the process that is the writer, as files in requests/.
-// Unlike a socket, they work at any depth of path and outlive the writer, so that
-// the next one answers. They need not survive a power cut, as their clients do not.
+// Unlike a socket, they work at any depth of path and outlive the writer. They need
+// not survive a power cut, as their clients do not.
+//
+// A request is one file, named for its client, whose suffix is its state:
+//
+//  1. The client, which holds CLIENT.lock for as long as it lives, writes the request and renames it to .ask.
+//  2. The writer renames it to .taken, and serves it if the client is alive. It touches the file meanwhile.
+//  3. The writer makes the result durable, writes the answer over the request, and renames it to .answer.
+//  4. The client reads the answer and removes it.
+//
+// If the writer dies between 2 and 3, the next one renames the file to .lost before it serves
+// anything. The client then asks again if a repeat is harmless, and otherwise fails.
+// A client whose writer shows no sign of life gives up by removing the file.
+//
+// Invariants:
+//
+//   - Each step is a rename or a removal, so of two parties who race for a request, one wins and the other knows.
+//   - Only the holder of the writer's lock takes a request, and it takes one at a time.
+//   - A request that is removed as .ask was not served. One that is .answer was served once.
 type mailbox struct{ db *store.DB }
 
 const (
-	asked    = ".ask"
-	taken    = ".taken"
-	answered = ".answer"
+	unfinished = ".part"
+	asked      = ".ask"
+	taken      = ".taken"
+	answered   = ".answer"
+	lost       = ".lost"
+
+	// touchEvery is how often the writer shows a client that it is still at work on its request.
+	touchEvery = 250 * time.Millisecond
 )
 
-func (m mailbox) path(client, suffix string) string { return m.db.Path("requests", client+suffix) }
+// failpoint lets a test fail or hold up the writer at a named step: "taken" or "served".
+var failpoint = func(string) error { return nil }
+
+var (
+	errNoAnswer = errors.New("there is no answer yet")
+	errLost     = errors.New("the writer ended while it had the request")
+)
+
+func (m mailbox) path(client, state string) string { return m.db.Path("requests", client+state) }
+
+func (m mailbox) move(client, from, to string) error {
+	return os.Rename(m.path(client, from), m.path(client, to))
+}
+
+func (m mailbox) remove(client, state string) bool { return os.Remove(m.path(client, state)) == nil }
 
 func (m mailbox) alive(client string) bool { return disk.Held(m.db.ClientLock(client)) }
 
-func post[T request | answer](path string, message *T) error {
-	data, err := json.Marshal(message)
-	if err != nil {
-		return err
-	}
-	_ = os.Remove(path + ".part") // left by a failure, or not there
-	f, err := disk.CreateScratch(path + ".part")
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Close()); err != nil {
-		return err
-	}
-	return os.Rename(path+".part", path)
-}
-
-func collect[T request | answer](path string, message *T) error {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return err
-	}
-	return json.Unmarshal(data, message)
-}
-
-// serveAll answers the requests of every client but self, until an answer cannot be posted.
-func (m mailbox) serveAll(self string, serve func(*request) answer, going func() bool) error {
+// clients lists those whose request is in a state.
+func (m mailbox) clients(state string) (clients []string) {
 	entries, _ := os.ReadDir(m.db.Path("requests")) // clients report a directory that they cannot use
 	for _, entry := range entries {
-		client, ok := strings.CutSuffix(entry.Name(), asked)
-		// The rename settles a race with a client that gives up.
-		if !ok || client == self || !going() || os.Rename(m.path(client, asked), m.path(client, taken)) != nil {
-			continue
+		if client, ok := strings.CutSuffix(entry.Name(), state); ok {
+			clients = append(clients, client)
 		}
-		var q request
-		var a answer
-		if err := collect(m.path(client, taken), &q); err != nil {
-			a.fail(err)
-		} else if m.alive(client) {
-			a = serve(&q)
-		}
-		if err := post(m.path(client, answered), &a); err != nil {
-			return err
-		}
+	}
+	return clients
+}
+
+// post is step 1.
+func (m mailbox) post(q *request) error {
+	f, err := disk.CreateScratch(m.path(q.Client, unfinished))
+	if err == nil {
+		err = errors.Join(json.NewEncoder(f).Encode(q), f.Close())
+	}
+	if err == nil {
+		err = m.move(q.Client, unfinished, asked)
+	}
+	if err != nil {
+		return fmt.Errorf("asking the running auditw: %w", err)
 	}
 	return nil
 }
 
-// sweep removes what dead processes left.
-func (m mailbox) sweep() {
+// collect is step 4. It returns errNoAnswer or errLost if there is no answer.
+func (m mailbox) collect(client string) (a answer, err error) {
+	data, err := os.ReadFile(m.path(client, answered))
+	switch {
+	case err == nil:
+		err = json.Unmarshal(data, &a)
+	case !errors.Is(err, fs.ErrNotExist):
+	case m.remove(client, lost):
+		err = errLost
+	default:
+		err = errNoAnswer
+	}
+	return a, err
+}
+
+// touched returns when the writer last showed that it is at work on a client's request, if it has taken it.
+func (m mailbox) touched(client string) (at time.Time, isTaken bool) {
+	info, err := os.Stat(m.path(client, taken))
+	if err != nil {
+		return at, false
+	}
+	return info.ModTime(), true
+}
+
+// clear removes a client's request, whatever its state. It goes in the order of the steps, so that none slips past.
+func (m mailbox) clear(client string) {
+	for _, state := range []string{unfinished, asked, taken, answered, lost} {
+		m.remove(client, state)
+	}
+}
+
+// answer is steps 2 and 3. After an error the request stays taken, and the writer must give up its role.
+func (m mailbox) answer(client string, serve func(*request) answer) error {
+	if m.move(client, asked, taken) != nil || !m.alive(client) {
+		return nil //nolint:nilerr // the client has given up, or died
+	}
+	f, err := os.OpenFile(m.path(client, taken), os.O_RDWR, 0)
+	if err != nil {
+		return nil //nolint:nilerr // the client has given up, or will when nothing touches the file
+	}
+	defer f.Close()
+	if err := failpoint("taken"); err != nil {
+		return err
+	}
+	var q request
+	var a answer
+	if err := json.NewDecoder(f).Decode(&q); err != nil {
+		a.fail(err)
+	} else {
+		stop := m.keepTouching(client)
+		a = serve(&q)
+		stop()
+	}
+	data, err := json.Marshal(&a)
+	if err == nil {
+		_, err = f.WriteAt(data, 0)
+	}
+	if err = errors.Join(err, f.Truncate(int64(len(data))), failpoint("served")); err != nil {
+		return err
+	}
+	_ = m.move(client, taken, answered) // or the client has given up
+	return nil
+}
+
+func (m mailbox) keepTouching(client string) (stop func()) {
+	done := make(chan struct{})
+	go func() {
+		for {
+			select {
+			case <-done:
+				return
+			case now := <-time.After(touchEvery):
+				_ = os.Chtimes(m.path(client, taken), now, now) // or the client has given up
+			}
+		}
+	}()
+	return func() { close(done) }
+}
+
+// takeOver, for a new writer, marks what the last one left unanswered, and removes what dead clients left.
+func (m mailbox) takeOver() {
+	for _, client := range m.clients(taken) {
+		_ = m.move(client, taken, lost) // or the client has given up
+	}
 	entries, _ := os.ReadDir(m.db.Path("requests"))
 	for _, entry := range entries {
 		client, _, _ := strings.Cut(entry.Name(), ".")
 		// A lock that was made a moment ago may not have been taken yet.
 		if info, err := entry.Info(); err == nil && time.Since(info.ModTime()) > time.Minute && !m.alive(client) {
-			_ = os.Remove(m.path(entry.Name(), ""))
+			m.remove(entry.Name(), "")
 		}
 	}
-}
-
-// verb names a kind of request. The table [verbs] says what each does.
-type verb string
-
-type request struct {
-	Verb   verb
-	Client string
-	PID    int
-
-	Areas     []string // none means all
-	Name      string
-	Label     record.Label
-	Status    control.Status
-	Specs     []control.Spec
-	Edit      Edit
-	Event     control.Event
-	Committed map[string]string // the stamp of each area just after the client changed it
-	runRequest
-}
-
-type answer struct {
-	Control  *control.Control
-	Warnings []string
-	Error    string
-	Status   fault.Status
-
-	err error // the original, while it has not left the process
-}
-
-func (a *answer) fail(err error) {
-	a.err = err
-	if err != nil {
-		a.Error, a.Status = err.Error(), fault.StatusOf(err)
-	}
-}
-
-func (a *answer) failure() error {
-	if a.err == nil && a.Error != "" {
-		return fault.With(a.Status, errors.New(a.Error))
-	}
-	return a.err
 }

@@ -38,7 +38,7 @@ func openWriter(db *store.DB, lock *disk.Lock) (*writer, error) {
 func (w *writer) recover(c *control.Control) error {
 	disk.Sweep(w.db.Path())
 	disk.Sweep(w.db.Path("shadow"))
-	w.mail.sweep()
+	w.mail.takeOver()
 	_, unreadable := w.db.ReadControl()
 	t, err := w.db.TrailAt(c)
 	if err != nil {

@@ -89,8 +89,15 @@ func (s *Session) Remove(area string) error {
 	return s.tell(request{Verb: "remove", Areas: []string{area}})
 }
 
+// Prepare logs pending changes, and has the writer stand by for Expect, so that no
+// lock is held while it is busy with something else. Call it just before taking the write locks.
+func (s *Session) Prepare(areas ...string) error {
+	s.prepared = true
+	return s.tellAbout(areas, request{Verb: "prepare"})
+}
+
 // Expect logs pending changes, and pauses capture in the areas until Settle.
-// Call it holding their write locks, before changing anything.
+// Call it holding their write locks, before changing anything. After [ErrBusy], release them and start again from Prepare.
 func (s *Session) Expect(label record.Label, areas ...string) error {
 	s.expected = request{Verb: "settle", Label: label, Areas: areas, Committed: map[string]string{}}
 	return s.tellAbout(areas, request{Verb: "expect"})

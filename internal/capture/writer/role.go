@@ -16,23 +16,22 @@ type role struct {
 }
 
 // takeRole starts a writer, or returns nil if another process is the writer.
-func takeRole(db *store.DB, follow bool, client string) (*role, error) {
+func takeRole(db *store.DB, f follower) (*role, error) {
 	lock, err := disk.TakeLock(db.Path(store.WriterLock), disk.Exclusive, 0)
 	if errors.Is(err, disk.ErrLocked) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
-	w, err := openWriter(db, lock)
+	f.writer, err = openWriter(db, lock)
 	if err != nil {
 		return nil, err
 	}
 	r := &role{calls: make(chan func(*writer)), stop: make(chan struct{}), done: make(chan struct{})}
 	go func() {
 		defer close(r.done)
-		f := follower{writer: w, always: follow, client: client}
 		f.loop(r)
-		r.err = errors.Join(f.close(), w.lasting)
+		r.err = errors.Join(f.close(), f.lasting)
 	}()
 	return r, nil
 }

@@ -22,15 +22,24 @@ import (
 )
 
 const (
-	// askTimeout is how long a request may wait to be picked up. The writer may be reading a large file.
+	// askTimeout is how long a request may wait for a sign of life from the writer, which may be reading a large file.
 	askTimeout = 2 * time.Minute
-	// lockedTimeout is the same for a client that holds the application's write lock meanwhile.
-	lockedTimeout = 5 * time.Second
+	// lockedPickUp and lockedTimeout are for a client that holds the application's write locks meanwhile:
+	// how long its request may wait to be taken, and then for each further sign of life.
+	lockedPickUp  = 200 * time.Millisecond
+	lockedTimeout = 3 * time.Second
 )
+
+// ErrBusy means that the writer did not get to a request in time, and never will.
+var ErrBusy = fault.Busyf("the process that writes the trail does not answer; see whether auditw is stopped or stuck, then try again")
 
 // Session is one tool's dealings with the trail. It is not safe for concurrent use.
 type Session struct {
+	// OnFollowing, if set, is called on another goroutine each time that this session starts to capture every commit.
+	OnFollowing func()
+
 	db     *store.DB
+	mail   mailbox
 	client string
 	alive  *disk.Lock
 	role   *role
@@ -39,6 +48,7 @@ type Session struct {
 	err    error // from a role that has ended, for Close
 
 	expected request
+	prepared bool
 }
 
 // Open starts a session. Close it, and check the error.
@@ -46,7 +56,7 @@ func Open(db *store.DB) (*Session, error) {
 	if err := db.CheckApplied(); err != nil {
 		db.Say.WarnOnce("%v", err)
 	}
-	s := &Session{db: db, client: rand.Text()}
+	s := &Session{db: db, mail: mailbox{db}, client: rand.Text()}
 	err := disk.MkdirScratch(db.Path("requests"))
 	if err == nil || errors.Is(err, fs.ErrExist) {
 		s.alive, err = disk.TakeLock(db.ClientLock(s.client), disk.Exclusive, time.Second)
@@ -96,10 +106,17 @@ func (s *Session) Finish(ctx context.Context) error {
 	return errors.Join(s.err, err)
 }
 
+// resign gives up the role, and keeps for Close the error that it ended with.
 func (s *Session) resign() {
 	if s.role != nil {
-		s.err, s.role = s.role.end(), nil
+		s.err = s.endRole()
 	}
+}
+
+func (s *Session) endRole() error {
+	err := s.role.end()
+	s.role = nil
+	return err
 }
 
 // do has a request served, by this process or another, and returns the control file after it.
@@ -116,44 +133,64 @@ func (s *Session) do(q request) (*control.Control, error) {
 	return a.Control, a.failure()
 }
 
+// route serves a request here if this session is or can become the writer, and posts it otherwise.
 func (s *Session) route(q *request) (answer, error) {
-	box := func(suffix string) string { return mailbox{s.db}.path(s.client, suffix) }
-	defer func() {
-		for _, suffix := range []string{asked, taken, answered} {
-			_ = os.Remove(box(suffix))
-		}
-	}()
-	timeout := askTimeout
-	if q.Verb == "expect" {
-		timeout = lockedTimeout
-	}
-	for deadline, posted := time.Now().Add(timeout), false; ; time.Sleep(2 * time.Millisecond) {
+	for {
 		if err := s.tryRole(); err != nil {
 			return answer{}, err
 		}
-		var a answer
-		if err := collect(box(answered), &a); !errors.Is(err, fs.ErrNotExist) {
+		if s.role == nil {
+			a, err := s.ask(q)
+			if !errors.Is(err, errLost) {
+				return a, err
+			} else if !verbs[q.Verb].repeatable {
+				return a, inDoubt(q, "ended")
+			}
+		} else if a, ok := s.role.serve(q); ok {
+			return a, nil
+		} else if err := s.endRole(); err != nil {
 			return a, err
 		}
-		switch {
-		case s.role != nil:
-			if a, ok := s.role.serve(q); ok {
-				return a, nil
-			}
-			s.resign()
-			if err := s.err; err != nil {
-				s.err = nil
-				return answer{}, err
-			}
-		case posted && time.Now().After(deadline) && os.Remove(box(asked)) == nil:
-			return answer{}, fault.Busyf("the process that writes the trail does not answer; see whether auditw is stopped or stuck, then try again")
-		case !posted:
-			if err := post(box(asked), q); err != nil {
-				return answer{}, fmt.Errorf("asking the running auditw: %w", err)
-			}
-			posted = true
+	}
+}
+
+// ask posts a request and waits for its answer. If the writer's role comes free, this session's own writer gives it.
+func (s *Session) ask(q *request) (answer, error) {
+	defer s.mail.clear(s.client)
+	if err := s.mail.post(q); err != nil {
+		return answer{}, err
+	}
+	pickUp, timeout := askTimeout, askTimeout
+	if q.Verb == "expect" {
+		pickUp, timeout = lockedTimeout, lockedTimeout
+		if s.prepared {
+			pickUp = lockedPickUp
 		}
 	}
+	var touched time.Time
+	for deadline := time.Now().Add(pickUp); ; time.Sleep(2 * time.Millisecond) {
+		if a, err := s.mail.collect(s.client); !errors.Is(err, errNoAnswer) {
+			return a, err
+		}
+		if at, isTaken := s.mail.touched(s.client); isTaken && !at.Equal(touched) {
+			touched, deadline = at, time.Now().Add(timeout)
+		}
+		switch {
+		case time.Now().Before(deadline):
+		case s.mail.remove(s.client, asked):
+			return answer{}, ErrBusy
+		case !touched.IsZero() && s.mail.remove(s.client, taken):
+			return answer{}, fault.With(fault.Busy, inDoubt(q, "was stopped"))
+		}
+		if err := s.tryRole(); err != nil {
+			return answer{}, err
+		}
+	}
+}
+
+func inDoubt(q *request, fate string) error {
+	return fmt.Errorf("the process that writes the trail %s while it had our %s request, which may or may not take effect\n"+
+		"look at ctlfile status and auditcat, and try again if it is not there", fate, q.Verb)
 }
 
 // tryRole becomes the writer if nobody is. A role that has ended is taken afresh.
@@ -161,12 +198,11 @@ func (s *Session) tryRole() (err error) {
 	if s.role != nil {
 		select {
 		case <-s.role.done:
-			s.db.Say.WarnOnce("%v", s.role.end())
-			s.role = nil
+			s.db.Say.WarnOnce("%v", s.endRole())
 		default:
 			return nil
 		}
 	}
-	s.role, err = takeRole(s.db, s.follow, s.client)
+	s.role, err = takeRole(s.db, follower{always: s.follow, onFollowing: s.OnFollowing})
 	return err
 }

@@ -32,6 +32,7 @@ type writer struct {
 	warnings warnings
 	holds    map[string]*hold // by area
 	claims   map[string]claim // by area, for its next transaction
+	standby  standby
 	backlog
 	labels
 }
