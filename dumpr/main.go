@@ -25,7 +25,7 @@ func main() {
 		App: &cli.App{
 			Name:      "dumpr",
 			Usage:     "restore areas to a point, or check, list or copy the dumps",
-			UsageText: "dumpr [--to DIR | --verify | --repair | --records | --list | --copy DIR] [--at POINT | --until POINT] [--area AREA]... [--force] [FILE...|-]",
+			UsageText: "dumpr [--to DIR | --verify | --repair | --adopt | --records | --list | --copy DIR] [--at POINT | --until POINT] [--area AREA]... [--force] [FILE...|-]",
 			Description: "With --at, gives the exact state at POINT, from the dumps and the trail. Without it, gives each area\n" +
 				"as its newest sound chain of dumps has it; follow that with auditcat | applylog.\n" +
 				"Without --to, restores in place the areas that are missing, or those named.\n\n" + point.Help,
@@ -39,6 +39,7 @@ func main() {
 			"dumpr --at now --from s3://backups/shop --identity key.txt --to copy",
 			"dumpr --verify shop.dump",
 			"dumpr --repair --area shop.db",
+			"dumpr --adopt --to snap && auditcat --for snap | applylog --to snap",
 			"dumpr --records --at yesterday | auditfilter --table orders --format csv",
 		},
 	})
@@ -53,6 +54,7 @@ func ownFlags() []cli.Flag {
 		&cli.BoolFlag{Name: "force", Usage: "move files that are in the way aside; with --repair, take every difference from the trail for damage"},
 		&cli.BoolFlag{Name: "verify", Usage: "check the dumps, and write nothing"},
 		&cli.BoolFlag{Name: "repair", Usage: "rewrite only the damaged pages of live areas"},
+		&cli.BoolFlag{Name: "adopt", Usage: "restore nothing; match the files that another backup gave to a serial, so that applylog can roll them forward"},
 		&cli.BoolFlag{Name: "records", Usage: "emit the rows as a stream of inserts"},
 		&cli.BoolFlag{Name: "list", Usage: "print what each dump holds"},
 		&cli.BoolFlag{Name: "json", Usage: "with --list, print JSON"},
@@ -63,9 +65,9 @@ func ownFlags() []cli.Flag {
 func checkUsage(c *cli.Context) error {
 	for _, names := range [][]string{
 		{"to", "verify", "repair", "records", "list", "copy"},
-		{"force", "verify", "records", "list", "copy"},
-		{"repair", "until"},
-		{"at", "until"}, {"at", "repair"}, {"at", "verify"}, {"at", "list"}, {"at", "copy"},
+		{"adopt", "force", "verify", "records", "list", "copy"},
+		{"at", "adopt", "repair", "verify", "list", "copy"},
+		{"at", "until", "repair"},
 	} {
 		if err := tool.Exclusive(c, names...); err != nil {
 			return err
@@ -86,7 +88,7 @@ func checkUsage(c *cli.Context) error {
 			return fault.Usagef("--%s is empty", name)
 		}
 	}
-	if c.Bool("repair") {
+	if c.Bool("repair") || c.Bool("adopt") {
 		return tool.NoOperands(c)
 	}
 	return nil
@@ -98,6 +100,9 @@ func run(c *cli.Context) error {
 	}
 	if c.Bool("repair") {
 		return runRepair(c)
+	}
+	if c.Bool("adopt") {
+		return runAdopt(c)
 	}
 	format, err := flags.ParseOutput(c)
 	if err != nil {
