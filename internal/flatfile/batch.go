@@ -7,7 +7,6 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/scratch"
-	"afterlook/internal/base/tally"
 	"afterlook/internal/flatfile/table"
 )
 
@@ -23,10 +22,11 @@ type batch struct {
 	table   *table.Table // nil while the batch is empty
 
 	slots   map[table.ID]slot
-	byIndex map[int64]*node // with no key, the positions that changes name
-	records int64           // in the file
-	count   int64           // and after the changes so far
-	texts   scratch.Spool   // records that the batch has spelt
+	byIndex map[int64]*node    // with no key, the positions that changes name
+	above   map[table.ID]int64 // the lines above the header
+	records int64              // in the file
+	count   int64              // and after the changes so far
+	texts   scratch.Spool      // records that the batch has spelt
 
 	found      []*node // in the file's order
 	head       node    // stands before the first record
@@ -83,7 +83,7 @@ func (p *Patcher) enqueue(rec *record.Record) error {
 	b.want(from)
 	b.want(to)
 	if rec.Place != nil {
-		if rec.Op == record.Insert || p.options.OnConflict == tally.Force {
+		if rec.Op == record.Insert {
 			b.want(rec.Place.Prev)
 		}
 		if b.table.Keyless() {
@@ -99,6 +99,10 @@ func (p *Patcher) addHeader(rec *record.Record) (err error) {
 	t, spelt := p.batch.table, []byte(nil)
 	if rec.Place != nil {
 		spelt = rec.Place.After
+	}
+	if p.spec.NoHeader {
+		t.Shape(p.batch.wholeRow(rec), spelt)
+		return nil
 	}
 	if err := p.rewrite(func(out io.Writer) error { return t.WriteHeader(out, p.batch.wholeRow(rec), spelt) }); err != nil {
 		return err
@@ -158,7 +162,10 @@ func (p *Patcher) flush() error {
 	return p.rewrite(b.write)
 }
 
-func (b *batch) find() error {
+func (b *batch) find() (err error) {
+	if b.above, err = b.table.Above(); err != nil {
+		return err
+	}
 	lines := b.table.Scan()
 	for lines.Next() {
 		if lines.Blank {

@@ -15,6 +15,7 @@ import (
 type rowChange struct {
 	*record.Record
 	*batch
+	keepLater   func(column string) bool
 	key, newKey record.Row
 	target      *node // the record that has the key, if any
 	raw         []byte
@@ -30,7 +31,10 @@ type plan struct {
 }
 
 func (p *Patcher) makeChange(rec *record.Record) error {
-	c := rowChange{Record: rec, batch: &p.batch}
+	if onlyRereads(rec) {
+		return nil
+	}
+	c := rowChange{Record: rec, batch: &p.batch, keepLater: p.options.KeepLater}
 	if err := c.locate(); err != nil {
 		return err
 	}
@@ -38,8 +42,11 @@ func (p *Patcher) makeChange(rec *record.Record) error {
 	if err := c.checkReuse(p.options.Reused); err != nil {
 		return err
 	}
+	if c.Op == record.Update && c.target == nil {
+		c.conflict.Erased = true
+	}
 	var next plan
-	if c.Op != record.Delete && (c.conflict == nil || !c.conflict.Firm && p.options.OnConflict == tally.Force) {
+	if c.Op != record.Delete && (c.conflict == nil || !c.conflict.Firm && !c.conflict.Erased && p.options.OnConflict == tally.Force) {
 		var err error
 		if next, err = c.plan(); err != nil {
 			c.firmConflictf("%v", err)
@@ -52,6 +59,13 @@ func (p *Patcher) makeChange(rec *record.Record) error {
 		return err
 	}
 	return p.applied(rec)
+}
+
+// onlyRereads reports whether an update has the same bytes under the same headings. Earlier
+// versions logged such updates when one new row changed their guess at a file's encoding.
+func onlyRereads(rec *record.Record) bool {
+	return rec.Op == record.Update && rec.Place != nil && len(rec.Place.After) > 0 && slices.Equal(rec.Place.Before, rec.Place.After) &&
+		slices.Equal(table.Headings(rec.Before), table.Headings(rec.After)) && !rec.Before.Equal(rec.After)
 }
 
 // conflictf notes a conflict that Force can override.
@@ -101,7 +115,10 @@ func (c *rowChange) locate() (err error) {
 
 func (c *rowChange) check() {
 	t := c.table
+	offset, above := c.above[c.id(c.key)]
 	switch {
+	case above && c.target == nil:
+		c.firmConflictf("%s has it, above the header; move the header back to the top", t.Where(offset))
 	case len(c.Omitted) > 0:
 		c.firmConflictf("the values of %s were left out of the trail", strings.Join(c.Omitted, ", "))
 	case c.Op == record.Insert && c.target != nil:
@@ -169,6 +186,7 @@ func (c *rowChange) expect(name string) {
 	expected, found := t.Get(c.Before, name, 0), t.Get(c.row, name, 0)
 	switch {
 	case c.conflict != nil, expected == nil && !c.whole(), t.Matches(expected, found):
+	case c.keepsLater(name):
 	case !t.Has(name) && c.whole() && c.Op == record.Delete: // the column was dropped since
 	case !t.Has(name):
 		c.conflictf("%v", t.NoColumn(name))
@@ -176,6 +194,12 @@ func (c *rowChange) expect(name string) {
 		c.conflictf("%s is %s, but the change expects %s", name, valueText(found), valueText(expected))
 		c.conflict.Column = name
 	}
+}
+
+// keepsLater reports whether a column has been changed since, and is to keep that value.
+func (c *rowChange) keepsLater(name string) bool {
+	t := c.table
+	return c.keepLater != nil && c.keepLater(name) && !t.Matches(t.Get(c.Before, name, 0), t.Get(c.row, name, 0))
 }
 
 // changed lists the columns in which an update's images differ.
@@ -214,7 +238,7 @@ func (c *rowChange) plan() (next plan, err error) {
 			model = c.Place.After
 		}
 	}
-	if c.Op == record.Update && c.target != nil {
+	if c.Op == record.Update {
 		next, err = c.planEdit(model)
 	} else {
 		next, err = c.planRecord(model)
@@ -265,6 +289,7 @@ func (c *rowChange) planEdit(model []byte) (next plan, err error) {
 	}
 	cells := slices.DeleteFunc(c.changed(), func(cell table.Cell) bool {
 		return cell.Value == nil && !c.whole() || // it is only to be checked
+			c.keepsLater(cell.Name) ||
 			c.whole() && !c.table.Has(cell.Name) && c.conflict != nil ||
 			c.table.Has(cell.Name) && c.table.Same(cell.Value, c.table.Get(c.row, cell.Name, 0))
 	})

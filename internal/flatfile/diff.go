@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"maps"
 
 	"github.com/zeebo/xxh3"
 
@@ -14,16 +15,41 @@ import (
 	"afterlook/internal/flatfile/table"
 )
 
-// Diff emits the row changes from before to after, or one gap record whose
-// Reason names the line at fault. It emits nothing for a plain file. The caller
-// fills in Serial, Time, User and Area; a record is valid until emit returns.
+// Sink takes what Compare finds.
+type Sink struct {
+	// Emit takes row and gap records, each valid until it returns. It is for the caller to fill in Serial, Time, User and Area.
+	Emit func(*record.Record) error
+	// Guess, if set, hears of each assumption about how the file is spelt that the change made necessary.
+	Guess func(text string)
+	// ScratchDir is where the comparison spills; empty means the system's scratch directory.
+	ScratchDir string
+}
+
+// Compare emits the row changes from before to after, or one gap record whose
+// Reason names the line at fault. It emits nothing for a plain file.
 //
 // Deletes come first, in the old file's order; then inserts and updates, in the new file's.
-func Diff(spec control.Spec, before, after *io.SectionReader, scratchDir string, emit func(*record.Record) error) error {
+func Compare(spec control.Spec, before, after *io.SectionReader, sink Sink) error {
 	if spec.Kind == record.File {
 		return nil
 	}
-	d := differ{entries: scratch.Sorter{Dir: scratchDir}, changes: scratch.Sorter{Dir: scratchDir}, alike: scratch.Spool{Dir: scratchDir}}
+	d := &differ{}
+	if err := d.compare(spec, before, after, sink); err != nil || sink.Guess == nil || d.new.err != nil {
+		return err
+	}
+	for _, text := range d.new.table.Guesses(d.old.table) {
+		sink.Guess(text)
+	}
+	return nil
+}
+
+// Diff is Compare for a caller that takes no guesses.
+func Diff(spec control.Spec, before, after *io.SectionReader, scratchDir string, emit func(*record.Record) error) error {
+	return Compare(spec, before, after, Sink{Emit: emit, ScratchDir: scratchDir})
+}
+
+func (d *differ) compare(spec control.Spec, before, after *io.SectionReader, sink Sink) error {
+	d.entries.Dir, d.changes.Dir, d.alike.Dir = sink.ScratchDir, sink.ScratchDir, sink.ScratchDir
 	defer d.entries.Reset()
 	defer d.changes.Reset()
 	defer d.alike.Reset()
@@ -38,12 +64,12 @@ func Diff(spec control.Spec, before, after *io.SectionReader, scratchDir string,
 		if d.new.err == nil {
 			reason = "before this change, " + reason
 		}
-		return emit(&record.Record{Type: record.TypeGap, Reason: reason})
+		return sink.Emit(&record.Record{Type: record.TypeGap, Reason: reason})
 	}
 	if err = cmp.Or(err, d.new.err, d.old.err); err != nil {
 		return err
 	}
-	return d.changes.Drain(func(change []byte) error { return d.emitChange(change, emit) })
+	return d.changes.Drain(func(change []byte) error { return d.emitChange(change, sink.Emit) })
 }
 
 // differ sorts both files' records by key, pairs them, and sorts the pairs
@@ -64,6 +90,9 @@ type version struct {
 	at    position
 	live  bool // at is a record
 	err   error
+
+	// misread holds the other file's records that this one has only above its header, or as its header, with their offsets here.
+	misread map[table.ID]int64
 
 	raw, prevRaw []byte
 	row          record.Row
@@ -87,6 +116,27 @@ func (v *version) advance() {
 	}
 }
 
+// findMisread notes the lines that would be taken for rows that came or went, when a sort has only moved them past the header.
+func (v *version) findMisread(other *version) error {
+	above, err := v.table.Above()
+	if err != nil {
+		return err
+	}
+	v.misread = map[table.ID]int64{}
+	maps.Copy(v.misread, above)
+	if id, differs := other.table.HeaderOf(v.table); differs {
+		v.misread[id], _ = v.table.Preamble()
+	}
+	return nil
+}
+
+// lacks hears that only the other file has a record.
+func (v *version) lacks(id table.ID) {
+	if offset, moved := v.misread[id]; moved && v.err == nil {
+		v.err = v.table.Problemf(offset, "a row stands above the header, or in its place, as after sorting the whole file; move the header back to the top")
+	}
+}
+
 func (v *version) left() int64 { return v.table.Size() - v.at.offset }
 
 // list enters every record. Walking the files together lets one entry stand
@@ -101,6 +151,9 @@ func (d *differ) list() error {
 	if d.old.err == nil {
 		d.speltLike, d.old.lines = d.old.table.SpeltLike(d.new.table), d.old.table.Scan()
 		d.old.advance()
+		if err := errors.Join(d.old.findMisread(&d.new), d.new.findMisread(&d.old)); err != nil {
+			return err
+		}
 	}
 	for d.new.err == nil && (d.old.live || d.new.live) {
 		var err error

@@ -54,7 +54,7 @@ func (l *logged) add(rec *record.Record) error {
 
 func rowsOf(t testing.TB, spec control.Spec, before, after string) (rows logged) {
 	t.Helper()
-	must(t, Diff(spec, fileOf(before), fileOf(after), "", rows.add))
+	must(t, Compare(spec, fileOf(before), fileOf(after), Sink{Emit: rows.add}))
 	return rows
 }
 

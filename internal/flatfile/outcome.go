@@ -12,6 +12,8 @@ import (
 type Options struct {
 	Undo       bool
 	OnConflict tally.Policy // none means stop
+	// KeepLater, if set, picks the columns whose later values stay, with no conflict.
+	KeepLater func(column string) bool
 	// Conflict, if set, hears of each conflict. Its argument is valid until it returns.
 	Conflict func(*Conflict)
 	// Reused, if set, is asked about each logged update and delete, and told whether the record that it finds
@@ -34,6 +36,8 @@ type Conflict struct {
 	Reason string
 	// Firm means that Force cannot make the change either.
 	Firm bool
+	// Erased means that the row to be updated is gone. Force passes over it, and does not bring it back.
+	Erased bool
 }
 
 // String gives the key and the reason.

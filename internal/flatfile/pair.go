@@ -152,6 +152,9 @@ func (d *differ) pair() error {
 		if err != nil || was.size == e.size && was.hash == e.hash && d.speltLike {
 			return err
 		}
+		if was.size == 0 {
+			d.old.lacks(e.id)
+		}
 		return d.change(was.position, e.position)
 	})
 	if err != nil {
@@ -170,6 +173,7 @@ func (d *differ) deleteAll(waiting *queue) error {
 		if err != nil || was.size == 0 {
 			return err
 		}
+		d.new.lacks(was.id)
 		if err := d.change(was.position, position{}); err != nil {
 			return err
 		}

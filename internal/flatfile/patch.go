@@ -133,13 +133,18 @@ func (p *Patcher) commit() error {
 	case tx.gap != "":
 		p.conflict(&Conflict{Serial: tx.serial, Op: record.Update, Firm: true, Reason: "the change has no rows (" + tx.gap +
 			"), and its page records are not in the stream; select it whole, as with auditfilter --serial"})
+	case tx.rows.End() > 0 && hasBytes:
+		if err := p.warnOfPreamble(); err != nil {
+			return err
+		}
+		return p.applyRows()
 	case tx.rows.End() > 0:
 		return p.applyRows()
 	case p.spec.Kind == record.File && (tx.pages.End() > 0 || tx.from != nil):
 		return fault.Usagef("%s is a plain file, and the stream lacks the page records or checksums of serial %d; "+
 			"select whole transactions, and give --pages with --format json", p.spec.Name, tx.serial)
 	case tx.pages.End() > 0:
-		p.say.Info("%s: serial %d changed no row, only the order or spelling, and the file has changed since; that is left as it is",
+		p.say.Warn("%s: serial %d changed no row, only the order, the spelling or a title, and the file has changed since; that is left as it is",
 			p.spec.Name, tx.serial)
 	}
 	return nil
@@ -198,7 +203,7 @@ func (p *Patcher) conflict(c *Conflict) (force bool) {
 		p.options.Conflict(c)
 	}
 	switch {
-	case p.options.OnConflict == tally.Skip:
+	case p.options.OnConflict == tally.Skip, p.options.OnConflict == tally.Force && c.Erased && !c.Firm:
 		p.result.Skipped.Add(c.Op)
 	case p.options.OnConflict == tally.Force && !c.Firm:
 		return true

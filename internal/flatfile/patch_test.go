@@ -113,7 +113,7 @@ func TestPolicies(t *testing.T) {
 	for policy, want := range map[tally.Policy]patched{
 		tally.Stop:  {Result: Result{Applied: tally.Counts{Updates: 1}, Stopped: true}, file: now},
 		tally.Skip:  {Result: Result{Applied: tally.Counts{Updates: 1}, Skipped: tally.Counts{Updates: 2}, Changed: true}, file: "id,v\n1,a\n2,later\n"},
-		tally.Force: {Result: Result{Applied: tally.Counts{Updates: 3}, Changed: true}, file: "id,v\n1,a\n2,b\n3,c\n"},
+		tally.Force: {Result: Result{Applied: tally.Counts{Updates: 2}, Skipped: tally.Counts{Updates: 1}, Changed: true}, file: "id,v\n1,a\n2,b\n"},
 	} {
 		want.Conflicts.Updates = 2
 		if got := patch(t, csvByID, now, Options{Undo: true, OnConflict: policy}, tx); got.Result != want.Result || got.file != want.file {

@@ -1,6 +1,7 @@
 package flatfile
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -83,6 +84,35 @@ func (p *Patcher) applyRows() error {
 		return err
 	}
 	return p.reshape(nil, columns.dropped)
+}
+
+// warnOfPreamble says so if the transaction also changed what stands above the rows, which no row record can change.
+func (p *Patcher) warnOfPreamble() error {
+	tx := &p.tx
+	if p.spec.Kind != record.CSV || tx.from.Size == 0 || tx.to.Size == 0 {
+		return nil
+	}
+	t := p.batch.table
+	if t == nil {
+		var err error
+		if t, err = p.open(); err != nil {
+			return err
+		}
+	}
+	title, end := t.Preamble()
+	if len(tx.columns.added)+len(tx.columns.dropped) > 0 {
+		end = title // the header follows the rows
+	}
+	touched := false
+	err := p.eachHunk(func(h *hunk) error {
+		touched = touched || h.core().start < end && !bytes.Equal(h.from, h.to)
+		return nil
+	})
+	if touched {
+		p.say.Warn("%s: serial %d also changed the title or the header's spelling; the file has changed since, so that is left as it is: "+
+			"see the bytes with auditcat | auditfilter --serial %[2]d --format text --pages", p.spec.Name, tx.serial)
+	}
+	return err
 }
 
 // columnChange is what a transaction did to a csv file's header, in the direction of travel.

@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -76,40 +75,6 @@ func markedCharset(head []byte) (set charset, markLen int, err error) {
 		return utf16BE, 0, nil
 	}
 	return set, 0, nil
-}
-
-// census counts the characters past ASCII that are good UTF-8, and the bytes that are not.
-type census struct {
-	good, bad int64
-	firstBad  int64
-}
-
-func takeCensus(file *io.SectionReader) (c census, err error) {
-	buf := make([]byte, min(file.Size(), 256<<10))
-	for offset := int64(0); offset < file.Size(); {
-		n, err := file.ReadAt(buf, offset)
-		if n == 0 {
-			return c, err
-		}
-		i, last := 0, offset+int64(n) == file.Size()
-		for i < n && (last || utf8.FullRune(buf[i:n])) {
-			if i += asciiLen(buf[i:n]); i == n || !last && !utf8.FullRune(buf[i:n]) {
-				break
-			}
-			_, size := utf8.DecodeRune(buf[i:n])
-			if size > 1 {
-				c.good++
-			} else if c.bad++; c.bad == 1 {
-				c.firstBad = offset + int64(i)
-			}
-			i += size
-		}
-		offset += int64(i)
-		if i == 0 {
-			return c, io.ErrUnexpectedEOF
-		}
-	}
-	return c, nil
 }
 
 // asciiLen is the length of the ASCII that b starts with.
@@ -225,4 +190,13 @@ func (c *charset) appendRune(raw []byte, r rune) ([]byte, bool) {
 	}
 	encoded, err := c.page.NewEncoder().String(string(r))
 	return append(raw, encoded...), err == nil
+}
+
+// hasByte reports whether this is a code page that spells r as one byte.
+func (c *charset) hasByte(r rune) bool {
+	single, ok := c.page.(*charmap.Charmap)
+	if ok {
+		_, ok = single.EncodeRune(r)
+	}
+	return ok
 }

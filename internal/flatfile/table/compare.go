@@ -149,7 +149,7 @@ func (t *Table) fieldText(v *record.Value) []byte {
 // Matches is Same, except that a hand-written number such as 2.5 also matches the field 2.50.
 func (t *Table) Matches(expected, found *record.Value) bool {
 	return t.Same(expected, found) || t.csv != nil && expected != nil &&
-		(expected.Class == record.Integer || expected.Class == record.Real) && sameNumber(csvText(expected), csvText(found))
+		expected.Class != record.Text && expected.Class != record.Blob && sameNumber(csvText(expected), csvText(found))
 }
 
 // appendMeaning appends a form in which equal values have equal bytes.

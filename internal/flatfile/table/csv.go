@@ -14,12 +14,16 @@ import (
 type csvFormat struct {
 	separator byte
 	padded    bool // a space follows each separator
+	noQuotes  bool // a quote is an ordinary character
+	noHeader  bool
 
 	names    []string // a column with no heading has an unnamed name
 	keys     []string
 	keyAt    []int
 	quoted   []bool // columns that the file quotes even when it need not
 	headerAt int64
+	above    []sampleRow // the lines above the header
+	rival    byte        // another separator that fits the file as well, or 0
 
 	fields []field
 }
@@ -43,17 +47,30 @@ func (f *csvFormat) speltLike(g *csvFormat) bool {
 // blank also takes rows of bare separators, the end mark of DOS, and the fence of a table pasted from Markdown.
 func (f *csvFormat) blank(text []byte) bool {
 	for i, c := range text {
-		if c != f.separator && c != ' ' && c != '\t' && c != '"' && c != '\r' && c != 0x1a {
+		if c != f.separator && c != ' ' && c != '\t' && (c != '"' || f.noQuotes) && c != '\r' && c != 0x1a {
 			return i == 0 && string(text) == "```"
 		}
 	}
 	return !bytes.Contains(text, []byte(`"""`))
 }
 
+// tabbed reports whether a line with this many separators is a whole record, whatever quotes it has.
+// Most writers of tab-separated files know no quotes, and those that do seldom have a tab in a value.
+func (f *csvFormat) tabbed(separators int) bool {
+	return f.separator == '\t' && separators > 0 && separators == len(f.names)-1
+}
+
 func (f *csvFormat) split(dst []field, text []byte) ([]field, error) {
+	atEachTab := f.separator == '\t' && f.tabbed(bytes.Count(text, []byte{'\t'}))
 	for dst = dst[:0]; ; {
-		next, err := f.first(text)
-		if err != nil {
+		within := text
+		if atEachTab {
+			within, _, _ = bytes.Cut(text, []byte{'\t'})
+		}
+		next, err := f.first(within)
+		if atEachTab && errors.Is(err, errUnclosed) && !bytes.ContainsAny(within, "\r\n") {
+			next = field{spelling: within, value: within}
+		} else if err != nil {
 			return dst, err
 		}
 		dst = append(dst, next)
@@ -73,7 +90,7 @@ func (f *csvFormat) first(text []byte) (field, error) {
 		start++
 	}
 	closed := start
-	for closed < len(text) && text[closed] == '"' {
+	for !f.noQuotes && closed < len(text) && text[closed] == '"' {
 		n := bytes.IndexByte(text[closed+1:], '"')
 		if n < 0 {
 			return field{}, errUnclosed
@@ -105,8 +122,11 @@ func (f *csvFormat) parse(text []byte) (err error) {
 	}
 	for i := len(f.names); i < len(f.fields); i++ {
 		if len(bytes.TrimSpace(f.fields[i].value)) > 0 {
-			return fmt.Errorf("the record has %d fields, but the header has %d; quote any value that holds %q",
-				len(f.fields), len(f.names), f.separator)
+			others := "the header has"
+			if f.noHeader {
+				others = "most have"
+			}
+			return fmt.Errorf("the record has %d fields, but %s %d; quote any value that holds %q", len(f.fields), others, len(f.names), f.separator)
 		}
 	}
 	for len(f.fields) < len(f.names) {
@@ -168,6 +188,8 @@ func (f *csvFormat) edit(text []byte, cells []Cell, model []byte) ([]byte, error
 		switch {
 		case cell.Value != nil && cell.Value.Class == record.Blob:
 			return nil, fmt.Errorf("%s is a blob, which a csv file cannot hold", cell.Name)
+		case f.noQuotes && bytes.ContainsAny(value, string(rune(f.separator))+"\r\n"):
+			return nil, fmt.Errorf("%s holds the separator or a line break, which a file with --no-quotes cannot", cell.Name)
 		case at < 0 && len(value) > 0:
 			return nil, f.noColumn(cell.Name)
 		case at < 0 || at >= len(fields) && len(value) == 0:
@@ -206,7 +228,7 @@ func (f *csvFormat) spell(at int, value []byte, quoted bool) field {
 	if f.padded && at > 0 {
 		spelling = append(spelling, ' ')
 	}
-	if !quoted && !f.needsQuotes(value) {
+	if f.noQuotes || !quoted && !f.needsQuotes(value) {
 		return field{append(spelling, value...), value, false}
 	}
 	spelling = append(append(spelling, '"'), bytes.ReplaceAll(value, []byte(`"`), []byte(`""`))...)

@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"fmt"
 	"path"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"golang.org/x/text/unicode/norm"
@@ -28,43 +30,75 @@ type sampleRow struct {
 	start, end int64
 	cells      []string // trimmed
 	filled     int
+	tight      int // separators with no space after them, which are not those of a phrase
 	padded     bool
 }
 
 // guess is the header that a file has if it uses one separator.
 type guess struct {
 	separator byte
-	header    *sampleRow
-	score     int
+	rows      []sampleRow
+	header    *sampleRow // nil if no row will do
+	fitting   int        // rows that are as wide as the header, if that has several columns
+}
+
+// better reports whether g explains the file better than other, which was tried before it.
+func (g guess) better(other guess) bool {
+	switch {
+	case g.header == nil || other.header == nil:
+		return g.header != nil
+	case g.fitting != other.fitting || g.fitting == 0:
+		return g.fitting > other.fitting
+	case g.fitting > 1 && other.separator == ',':
+		return true // commas are common in headings and values; the others are not there by chance in every line
+	case g.fitting > 1 && g.separator == ',':
+		return false
+	case g.header.tight != other.header.tight:
+		return g.header.tight > other.header.tight
+	}
+	return g.header.filled > other.header.filled || g.header.filled == other.header.filled && other.separator == ','
 }
 
 // openCSV finds the separator and the header. The header is the first row
 // that names the key's columns or, with no key, the first that is as wide as most.
 func (t *Table) openCSV(head []byte) error {
-	t.csv = &csvFormat{separator: ',', keys: t.spec.Key}
+	t.csv = &csvFormat{separator: ',', keys: t.spec.Key, noQuotes: t.spec.NoQuotes, noHeader: t.spec.NoHeader}
 	t.format = t.csv
 	separators := t.separators(head)
-	var best, keyless guess
+	var best, second, keyless guess
 	for _, separator := range separators {
 		t.csv.separator, t.csv.padded = separator, true
 		rows, err := t.sample(head)
 		if len(rows) == 0 && err != nil && separator == separators[0] {
 			return err
 		}
-		if g := guessHeader(separator, rows, t.spec.Key); g.score > best.score {
-			best = g
+		g := t.guessHeader(separator, rows, t.spec.Key)
+		if g.better(best) {
+			best, second = g, best
+		} else if g.better(second) {
+			second = g
 		}
-		if g := guessHeader(separator, rows, nil); g.score > keyless.score {
+		if g.header != nil && string(rune(separator)) == t.spec.Separator {
+			best, second = g, guess{}
+			break
+		}
+		if g := t.guessHeader(separator, rows, nil); g.better(keyless) {
 			keyless = g
 		}
 	}
 	switch {
 	case best.header != nil:
+		if second.fitting == best.fitting && best.fitting > 0 {
+			t.csv.rival = second.separator
+		}
 		t.adoptHeader(head, best)
 		return nil
+	case keyless.header != nil && t.spec.NoHeader:
+		return t.Problemf(keyless.header.start, "the records lack the key %s; with --no-header, their columns are 1 to %d",
+			strings.Join(t.spec.Key, ","), len(keyless.header.cells))
 	case keyless.header != nil:
-		return t.Problemf(keyless.header.start, "the header lacks the key %s; its columns are %s",
-			strings.Join(t.spec.Key, ","), shortList(keyless.header.cells))
+		return t.Problemf(keyless.header.start, "the header lacks the key %s; its columns are %s%s",
+			strings.Join(t.spec.Key, ","), shortList(keyless.header.cells), keyless.header.ifData(" (if that is a row, the header is missing or was sorted down)"))
 	}
 	t.csv.separator, t.csv.padded = separators[0], false
 	lines := t.Scan()
@@ -94,10 +128,14 @@ func (t *Table) separators(head []byte) []byte {
 			return []byte{text[4]}
 		}
 	}
+	usual := ",;\t|"
 	if ext := strings.ToLower(path.Ext(t.spec.Name)); ext == ".tsv" || ext == ".tab" {
-		return []byte("\t,;|")
+		usual = "\t,;|"
 	}
-	return []byte(",;\t|")
+	if t.spec.Separator != "" {
+		usual = t.spec.Separator + strings.Replace(usual, t.spec.Separator, "", 1)
+	}
+	return []byte(usual)
 }
 
 // sample returns the rows up to the first that cannot be read.
@@ -129,6 +167,9 @@ func newSampleRow(start, end int64, fields []field) sampleRow {
 	for i, f := range fields {
 		cell := strings.TrimSpace(string(f.value))
 		row.cells = append(row.cells, cell)
+		if i > 0 && !bytes.HasPrefix(f.spelling, []byte(" ")) {
+			row.tight++
+		}
 		if cell != "" {
 			row.filled++
 			row.padded = row.padded && (i == 0 || f.spelling[0] == ' ')
@@ -138,8 +179,8 @@ func newSampleRow(start, end int64, fields []field) sampleRow {
 	return row
 }
 
-// guessHeader scores a separator by how many rows it cuts to the header's width.
-func guessHeader(separator byte, rows []sampleRow, key []string) guess {
+// guessHeader finds the header among rows. In a file that has none, it makes one up to stand before them.
+func (t *Table) guessHeader(separator byte, rows []sampleRow, key []string) guess {
 	widths, usual, fullest := map[int]int{}, 0, 0
 	for _, row := range rows {
 		width := len(row.cells)
@@ -152,9 +193,13 @@ func guessHeader(separator byte, rows []sampleRow, key []string) guess {
 			fullest = max(fullest, row.filled)
 		}
 	}
-	g := guess{separator: separator}
-	for i := range rows {
-		row := &rows[i]
+	g, candidates := guess{separator: separator, rows: rows}, rows
+	if t.spec.NoHeader && len(rows) > 0 {
+		first := rows[slices.IndexFunc(rows, func(row sampleRow) bool { return len(row.cells) == usual })]
+		candidates = []sampleRow{{start: t.Start, end: t.Start, cells: numbered([]string{strconv.Itoa(usual)}), filled: usual, tight: first.tight, padded: first.padded}}
+	}
+	for i := range candidates {
+		row := &candidates[i]
 		if !row.names(key) {
 			continue
 		}
@@ -167,13 +212,31 @@ func guessHeader(separator byte, rows []sampleRow, key []string) guess {
 			break
 		}
 	}
-	if g.header != nil {
-		g.score = 1
-		if g.header.filled > 1 {
-			g.score = widths[len(g.header.cells)]*maxColumns + g.header.filled
-		}
+	if g.header != nil && g.header.filled > 1 {
+		g.fitting = widths[len(g.header.cells)]
 	}
 	return g
+}
+
+// numbered returns the columns of a file with no header, from 1 up to the highest of these.
+func numbered(some []string) (names []string) {
+	for _, name := range some {
+		for n, _ := strconv.Atoi(name); len(names) < min(n, maxColumns); {
+			names = append(names, strconv.Itoa(len(names)+1))
+		}
+	}
+	return names
+}
+
+// number matches a cell that is more likely a value than a heading.
+var number = regexp.MustCompile(`^[-+]?\d[-\d.,:/ ]*$`)
+
+// ifData returns remark if the row starts with a number or a date, as few headers do.
+func (r *sampleRow) ifData(remark string) string {
+	if number.MatchString(r.cells[0]) {
+		return remark
+	}
+	return ""
 }
 
 func (r *sampleRow) names(key []string) bool {
@@ -189,8 +252,19 @@ func (r *sampleRow) names(key []string) bool {
 func (t *Table) adoptHeader(head []byte, g guess) {
 	f := t.csv
 	f.separator, f.padded, f.headerAt, t.Start = g.separator, g.header.padded, g.header.start, g.header.end
+	for _, row := range g.rows {
+		if row.start < f.headerAt {
+			f.above = append(f.above, row)
+		}
+	}
+	f.name(g.header.cells)
+	t.learnQuoting(head)
+}
+
+// name gives each column its heading, made unique.
+func (f *csvFormat) name(headings []string) {
 	taken := map[string]int{}
-	for i, name := range g.header.cells {
+	for i, name := range headings {
 		if name == "" {
 			name = fmt.Sprintf("%s%d)", unnamedPrefix, i+1)
 		}
@@ -204,7 +278,6 @@ func (t *Table) adoptHeader(head []byte, g guess) {
 	for _, name := range f.keys {
 		f.keyAt = append(f.keyAt, f.column(name))
 	}
-	t.learnQuoting(head)
 }
 
 // learnQuoting goes by the first rows, and by the header where they do not tell.
@@ -222,7 +295,7 @@ func (t *Table) learnQuoting(head []byte) {
 		f.fields, _ = f.split(f.fields, text) // the scanner reports what cannot be read
 		for i, field := range f.fields[:min(len(f.fields), len(told))] {
 			if !told[i] && len(field.value) > 0 && !f.needsQuotes(field.value) {
-				f.quoted[i], told[i] = field.quoted, row > 0
+				f.quoted[i], told[i] = field.quoted, row > 0 || f.noHeader
 			}
 		}
 	}

@@ -7,8 +7,10 @@ import (
 	"afterlook/formats/record"
 )
 
-// Headless reports whether this is a csv file that has no header yet.
+// Headless reports whether this is a csv file that has no columns yet.
 func (t *Table) Headless() bool { return t.csv != nil && t.csv.names == nil }
+
+func (t *Table) hasHeader() bool { return t.csv != nil && !t.Headless() && !t.spec.NoHeader }
 
 // Headings lists a csv row's columns, without those that have no heading.
 func Headings(row record.Row) (names []string) {
@@ -40,30 +42,39 @@ func (t *Table) NoColumn(name string) error { return t.csv.noColumn(name) }
 
 // Header says where a csv file's header is and what it names, or returns "" if there is none.
 func (t *Table) Header() string {
-	if t.csv == nil || t.Headless() {
+	if !t.hasHeader() {
 		return ""
 	}
 	return t.Where(t.csv.headerAt) + " (" + shortList(t.csv.names) + ")"
 }
 
-// WriteHeader copies a Headless file, and adds a header for this row. Spelt, if
-// not nil, is how the row was once spelt, which shows the separator and the line end.
-func (t *Table) WriteHeader(out io.Writer, row record.Row, spelt []byte) error {
-	w := t.NewWriter(out)
-	for lines := t.Scan(); lines.Next(); {
-		w.Line(lines.Raw)
-	}
+// Shape gives a Headless file the columns of this row. Spelt, if not nil, is how
+// the row was once spelt, which shows the separator. It reports whether that is so.
+func (t *Table) Shape(row record.Row, spelt []byte) bool {
 	f, usual := t.csv, t.csv.separator
-	defer func() { f.names = nil }()
-	f.names = Headings(row)
+	names := Headings(row)
+	if t.spec.NoHeader {
+		names = numbered(slices.Concat(names, f.keys))
+	}
+	f.name(names)
 	found := slices.ContainsFunc([]byte{usual, ',', ';', '\t', '|'}, func(separator byte) bool {
 		f.separator = separator
 		return t.Spells(spelt, row)
 	})
-	_, end := t.SplitEnd(spelt)
 	if !found {
 		f.separator = usual
 	}
+	return found
+}
+
+// WriteHeader copies a Headless file, and adds a header for this row, as Shape finds it. Open the copy to go on.
+func (t *Table) WriteHeader(out io.Writer, row record.Row, spelt []byte) error {
+	w, f := t.NewWriter(out), t.csv
+	for lines := t.Scan(); lines.Next(); {
+		w.Line(lines.Raw)
+	}
+	found := t.Shape(row, spelt)
+	_, end := t.SplitEnd(spelt)
 	if !found || len(end) == 0 {
 		end = t.LineEnd()
 	}
@@ -100,7 +111,7 @@ func (t *Table) Reshape(out io.Writer, want, drop []string) error {
 		return err
 	}
 	header, err := t.ReadAt(nil, f.headerAt, int(t.Start-f.headerAt))
-	if err == nil {
+	if err == nil && !t.spec.NoHeader {
 		err = t.reshapeLine(out, header, from, names)
 	}
 	lines := t.Scan()
@@ -121,7 +132,8 @@ func (t *Table) Reshape(out io.Writer, want, drop []string) error {
 func (t *Table) reshapeLine(out io.Writer, raw []byte, from []int, fill []string) error {
 	f := t.csv
 	body, end := t.SplitEnd(raw)
-	text, err := t.set.decode(body)
+	set := t.charsetOf(body)
+	text, err := set.decode(body)
 	if err == nil {
 		err = f.parse(text)
 	}
@@ -139,7 +151,7 @@ func (t *Table) reshapeLine(out io.Writer, raw []byte, from []int, fill []string
 			fields[i] = f.spell(i, fields[i].value, fields[i].quoted)
 		}
 	}
-	if text, err = t.set.encode(f.join(fields)); err == nil {
+	if text, err = t.encode(set, f.join(fields)); err == nil {
 		_, err = out.Write(append(text, end...))
 	}
 	return err

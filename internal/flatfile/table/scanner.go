@@ -71,6 +71,9 @@ func (s *Scanner) Next() bool {
 		return false
 	}
 	s.Blank = s.table.format.blank(s.text)
+	if s.table.csv != nil {
+		s.table.joined.note(s.table.csv, s.text, s.Offset)
+	}
 	return true
 }
 
@@ -109,10 +112,24 @@ func (t *Table) cut(data []byte, atEOF bool) (int, error) {
 // cutSlowly follows quotes. One counts only at the start of a field, as it does in spreadsheets.
 func (t *Table) cutSlowly(data []byte, atEOF bool) (int, error) {
 	width, mayOpen, quoted := t.set.width(), t.csv != nil, false
+	quotes, separators, lines := t.csv != nil && !t.csv.noQuotes, 0, 0
 	for i := 0; i+width <= len(data); i += width {
 		c := rune(data[i])
 		if width > 1 {
 			c = t.set.unit(data, i)
+		}
+		if quotes && c == rune(t.csv.separator) {
+			separators++
+		}
+		if quoted && t.endsLine(c) {
+			lines++
+			if lines == 1 && t.csv.tabbed(separators) {
+				if follows, known := t.recordFollows(data[i+width:], atEOF); !known {
+					return 0, nil
+				} else if follows {
+					return i + width, nil
+				}
+			}
 		}
 		switch {
 		case quoted:
@@ -125,17 +142,36 @@ func (t *Table) cutSlowly(data []byte, atEOF bool) (int, error) {
 			} else if t.set.unit(data, i+width) != '\n' {
 				return i + width, nil
 			}
-		case t.csv != nil:
+		case quotes:
 			quoted = mayOpen && c == '"'
 			mayOpen = c == rune(t.csv.separator) || mayOpen && c == ' ' && t.csv.padded && t.set.unit(data, i-width) != '"'
 		}
 	}
 	if !atEOF {
 		return 0, nil
-	} else if quoted {
+	} else if quoted && (lines > 0 || !t.csv.tabbed(separators)) {
 		return 0, errUnclosed
 	}
 	return len(data), nil
+}
+
+func (t *Table) endsLine(c rune) bool { return c == '\n' || c == '\r' && t.lineEnd == "\r" }
+
+// recordFollows reports whether the next line that is not empty is a whole tab-separated
+// record, or there is none. Then the quote that is open before it is only a character.
+func (t *Table) recordFollows(data []byte, atEOF bool) (follows, known bool) {
+	tabs, empty := 0, true
+	for i := 0; i < len(data); i += t.set.width() {
+		switch c := t.set.unit(data, i); {
+		case t.endsLine(c) && !empty:
+			return t.csv.tabbed(tabs), true
+		case c == '\t':
+			tabs, empty = tabs+1, false
+		case c != '\n' && c != '\r' && c != 0x1a:
+			empty = false
+		}
+	}
+	return empty || t.csv.tabbed(tabs), atEOF
 }
 
 // SplitEnd parts a record from its line end, which the last record of a file may lack.
@@ -179,7 +215,7 @@ func (t *Table) learnLineEnds(head []byte) {
 	for i := 0; i < len(head); i += width {
 		end := ""
 		switch c := t.set.unit(head, i); {
-		case c == '"' && t.spec.Kind == record.CSV:
+		case c == '"' && t.spec.Kind == record.CSV && !t.spec.NoQuotes:
 			quoted = !quoted
 		case c == '\r' && t.set.unit(head, i+width) == '\n':
 			end, i = "\r\n", i+width

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"unicode/utf8"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
@@ -54,13 +53,16 @@ type Table struct {
 	csv    *csvFormat // format, if it is that
 	packed bool       // records follow each other by length, not as lines
 
-	set      charset
-	fallback charset // the user's code page
+	set      charset // that of most records, and so of new ones
+	unicode  charset // UTF-8
+	fallback charset // the code page
 	census   census
+	unmarked bool // it has no byte order mark
 	unsure   bool // the file is all ASCII, so it may be in either
 
 	lineEnd   string // the first; empty if the file has none
 	mixedEnds bool
+	joined    joinedLines
 	scratch   record.Row
 	hashed    []byte
 	found     int // where in a row the last search ended
@@ -71,7 +73,7 @@ func Open(spec control.Spec, file *io.SectionReader) (*Table, error) {
 	if file == nil {
 		file = io.NewSectionReader(bytes.NewReader(nil), 0, 0)
 	}
-	t := &Table{spec: spec, file: file, set: utf8Set}
+	t := &Table{spec: spec, file: file, set: utf8Set, unicode: utf8Set}
 	var err error
 	switch spec.Kind {
 	case record.Fixed:
@@ -91,46 +93,6 @@ func Open(spec control.Spec, file *io.SectionReader) (*Table, error) {
 }
 
 func (t *Table) head() ([]byte, error) { return t.ReadAt(nil, 0, int(min(t.Size(), sampleSize))) }
-
-// openText settles the charset and the line ends, and returns the file's first bytes.
-func (t *Table) openText() (head []byte, err error) {
-	if t.fallback, err = lookUpCharset(t.spec.Encoding); err != nil {
-		return nil, err
-	}
-	if head, err = t.head(); err != nil {
-		return nil, err
-	}
-	set, markLen, err := markedCharset(head)
-	if err != nil {
-		return nil, &Problem{"line 1", err.Error()}
-	}
-	t.Start = int64(markLen)
-	if set.name != "" {
-		t.set = set
-	} else if t.census, err = takeCensus(t.file); err != nil {
-		return nil, err
-	} else if t.census.bad > 0 && (t.census.good <= t.census.bad || t.spec.Encoding != "") {
-		t.set = t.fallback
-	}
-	t.unsure = set.name == "" && t.census == census{}
-	if t.unsure && t.spec.Encoding != "" {
-		t.set = t.fallback
-	}
-	t.learnLineEnds(head)
-	return head, nil
-}
-
-// Doubt says what was assumed about the file's encoding, if the user should confirm it.
-func (t *Table) Doubt() string {
-	switch {
-	case t.census.bad == 0 || t.spec.Encoding != "":
-		return ""
-	case t.set.page == nil:
-		return t.Where(t.census.firstBad) + " has a byte that is not UTF-8, though the rest of the file is; the byte is kept as it is"
-	}
-	return t.Where(t.census.firstBad) + " is not UTF-8, so the file is read as " + defaultPage +
-		"; if it is in another code page, add it with --encoding, such as cp1251 or cp932"
-}
 
 // Keyless reports whether a row is known only by all of its values, so that several may be alike.
 func (t *Table) Keyless() bool { return len(t.spec.Key) == 0 && t.spec.Kind != record.Fixed }
@@ -155,7 +117,7 @@ func (t *Table) Problemf(offset int64, format string, args ...any) *Problem {
 
 func (t *Table) text(raw []byte) ([]byte, error) {
 	body, _ := t.SplitEnd(raw)
-	return t.set.decode(body)
+	return t.charsetOf(body).decode(body)
 }
 
 // Row parses a record's bytes into dst. Index is the number of records before it.
@@ -198,14 +160,15 @@ func (t *Table) number(dst record.Row, index int64) record.Row {
 // raw is nil. Model, if not nil, is a record whose spelling of them to copy.
 func (t *Table) Edit(raw []byte, cells []Cell, model []byte) ([]byte, error) {
 	body, end := t.SplitEnd(raw)
-	text, err := t.set.decode(body)
+	set := t.charsetOf(body)
+	text, err := set.decode(body)
 	if err != nil {
 		return nil, err
 	}
 	if raw == nil {
 		text, end = nil, t.LineEnd()
-	} else if again, _ := t.set.encode(text); !bytes.Equal(again, body) {
-		return nil, fmt.Errorf("the record has a character that %s spells in two ways, so editing it would change other fields", t.set.name)
+	} else if again, _ := set.encode(text); !bytes.Equal(again, body) {
+		return nil, fmt.Errorf("the record has a character that %s spells in two ways, so editing it would change other fields", set.name)
 	}
 	text = bytes.Clone(text)
 	if model != nil {
@@ -219,20 +182,23 @@ func (t *Table) Edit(raw []byte, cells []Cell, model []byte) ([]byte, error) {
 	if t.format.blank(text) {
 		return nil, errors.New("every field would be empty, and an empty row is not a record")
 	}
-	if text, err = t.set.encode(text); err == nil && len(text)+len(end) > MaxRecord {
-		err = errTooLong
+	if raw, err = t.encode(set, text); err != nil {
+		return nil, err
 	}
-	return append(text, end...), err
+	if len(raw)+len(end) > MaxRecord {
+		return nil, errTooLong
+	}
+	if n, err := t.cut(raw, true); t.csv != nil && (n != len(raw) || err != nil) {
+		return nil, errors.New("a value has line breaks and separators that would read as several records")
+	}
+	return append(raw, end...), nil
 }
 
 // Spells reports whether raw, from an earlier version of the file, still reads as exactly this row.
 // If the file is all ASCII by now, raw may settle which encoding it is in.
 func (t *Table) Spells(raw []byte, row record.Row) bool {
-	if t.unsure && asciiLen(raw) < len(raw) && bytes.IndexByte(raw, 0) < 0 {
-		t.set, t.unsure = t.fallback, false
-		if utf8.Valid(raw) {
-			t.set = utf8Set
-		}
+	if !t.admits(raw) {
+		return false
 	}
 	if n, err := t.cut(raw, true); err != nil || n != len(raw) || n == 0 {
 		return false
@@ -250,8 +216,7 @@ func (t *Table) SpeltLike(u *Table) bool {
 	if f, fixed := t.format.(*fixedFormat); fixed && f.width != u.format.(*fixedFormat).width {
 		return false
 	}
-	return (t.set.name == u.set.name || t.unsure && u.set.order == nil || u.unsure && t.set.order == nil) &&
-		t.set.order == u.set.order && (t.csv == nil || t.csv.speltLike(u.csv))
+	return t.set.order == u.set.order && (t.csv == nil || t.csv.speltLike(u.csv))
 }
 
 // NumberKey is the key of the fixed-length record that has index records before it.

@@ -20,6 +20,8 @@ var specs = []control.Spec{
 	{Kind: record.JSONL},
 	{Kind: record.Fixed, Length: 4},
 	{Kind: record.Fixed, Length: 4, Key: []string{"2-3"}},
+	{Kind: record.CSV, Name: "a.tsv", NoHeader: true},
+	{Kind: record.CSV, NoQuotes: true, Separator: ";"},
 }
 
 // readAll returns the file as its header and lines make it up again.
@@ -56,6 +58,8 @@ func FuzzRead(f *testing.F) {
 		"{}\n{\"\":1.10}",
 		"AAAA\x00\x01\x02\x03\n",
 		"\xef\xbb\xbfA1A\r\n\r\nB2B",
+		"1\t\"a\n2\tb\"\n3\t\"c\nd\"",
+		"a;b\n\"1;\xe9\n\xc3\xa9;\"",
 	} {
 		f.Add([]byte(file), byte(kind))
 	}

@@ -17,7 +17,7 @@ func (t *Table) NewWriter(out io.Writer) *Writer {
 	w := &Writer{table: t, out: out}
 	var head []byte
 	head, w.err = t.ReadAt(nil, 0, int(t.Start))
-	if t.csv != nil && !t.Headless() {
+	if t.hasHeader() {
 		w.Line(head)
 	} else {
 		w.write(head)
@@ -56,7 +56,7 @@ func (w *Writer) Close(end bool) error {
 
 // Unended reports whether the file's last line lacks a line end.
 func (t *Table) Unended() (bool, error) {
-	if t.Size() == t.Start && t.csv == nil {
+	if t.Size() == t.Start && !t.hasHeader() {
 		return false, nil
 	}
 	n := min(t.Size(), int64(t.set.width()))
