@@ -42,6 +42,7 @@ func TestAChangeIsReadAsMeantOrTheGuessIsTold(t *testing.T) {
 		{csvByID, "1,a\nid,n\nx,b\n", "id,n\n1,a\nx,b\n", "gap: before this change, line 1: " + sorted, ""},
 		{csvNoKey, "id,n\n1,a\n2,b\n", "1,a\n2,b\nid,n\n", "gap: line 1: " + sorted, "--no-header"},
 		{csvByID, "id,n\n1,a\n", "2,b\nid,n\n1,a\n", "", "line 1 is above the header"},
+		{csvByID, "2,b\nid,n\n1,a\n", "id,n\n1,a\n", "", "fewer lines stand above"},
 		{csvByID, "1\nid,n\n1,a\n", "1\nid,n\n", `delete id="1",n="a" -> `, ""},
 		{headerless, "1,a\n2,b\n", "2,c\n1,a\n", `update 1="2",2="b" -> 1="2",2="c"`, ""},
 		{headerless, "", "\ufeff7;x;\n", `insert -> 1="7",2="x",3=""`, ""},

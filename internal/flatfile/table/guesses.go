@@ -47,7 +47,7 @@ func (t *Table) encodingGuess(earlier *Table) string {
 		return fmt.Sprintf("the file mixes encodings: %s is read as UTF-8, and %s as %s%s",
 			t.Where(c.unicode.first), t.Where(c.page.first), t.fallback.name, advice)
 	case c.page.lines > 0 && earlier.census.page.lines == 0 && advice != "":
-		return t.Where(c.page.first) + " is not UTF-8, so it is read as " + t.fallback.name + advice
+		return t.Where(c.page.first) + " is not UTF-8, so the file is read as " + t.fallback.name + advice
 	case t.strays() > 0 && earlier.strays() <= 0:
 		return "some lines are UTF-8 but for a few bytes, which are kept as they are; the first that is not UTF-8 is " + t.Where(c.invalid.first)
 	}
@@ -83,11 +83,14 @@ func (t *Table) rowsAbove() []sampleRow {
 }
 
 func (t *Table) titleGuess(earlier *Table) string {
-	known := earlier.rowsAbove()
-	for _, row := range t.rowsAbove() {
+	known, above := earlier.rowsAbove(), t.rowsAbove()
+	for _, row := range above {
 		if !slices.ContainsFunc(known, func(was sampleRow) bool { return slices.Equal(was.cells, row.cells) }) {
 			return t.Where(row.start) + " is above the header, which is " + t.Header() + ", so it is read as a title and not as a row"
 		}
+	}
+	if len(above) < len(known) && t.hasHeader() {
+		return "fewer lines stand above the header, which is " + t.Header() + "; they were read as a title and not as rows"
 	}
 	return ""
 }
