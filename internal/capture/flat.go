@@ -34,7 +34,8 @@ func (flat) paging(_, _ io.ReaderAt) paging {
 
 func (k flat) rows(t *transaction) error {
 	a := k.area
-	return flatfile.Diff(a.Spec, a.shadow.Reader(), a.after.Reader(), a.db.Path(), t.keepRow)
+	guess := func(text string) { a.log.Warn("%s: %s", a.Name, text) }
+	return flatfile.Compare(a.Spec, a.shadow.Reader(), a.after.Reader(), flatfile.Sink{Emit: t.keepRow, Guess: guess, ScratchDir: a.db.Path()})
 }
 
 // read also accepts the start of a file that only grows, if a second reading agrees.
