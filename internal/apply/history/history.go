@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"strings"
 
 	"github.com/zeebo/xxh3"
 
@@ -20,14 +19,6 @@ import (
 
 // Program is the program in the label of what applylog logs.
 const Program = "applylog"
-
-// ReplayNote starts the note of a transaction that repeats earlier ones, or puts a dump's rows back.
-const ReplayNote = "replay of "
-
-// IsReplay reports whether a begin record is that of such a transaction.
-func IsReplay(begin *record.Record) bool {
-	return begin.Program == Program && strings.HasPrefix(begin.Note, ReplayNote)
-}
 
 // History is the later life of the rows that a stream touches in one area.
 type History struct {
@@ -174,7 +165,7 @@ func (h *History) store(hash uint64, rec *record.Record) (err error) {
 	}
 	h.begin.Undoes = nil // once is enough
 	replay := 0
-	if IsReplay(&h.begin) {
+	if _, is := Replayed(&h.begin); is {
 		replay = 1
 	}
 	return h.events.Exec("INSERT INTO event VALUES(?,?,?,?,?,?)", conn.Int(hash), conn.Int(rec.Serial), conn.Int(h.changes),

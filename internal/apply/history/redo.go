@@ -2,14 +2,10 @@ package history
 
 import (
 	"slices"
-	"strings"
 
 	"afterlook/formats/record"
 	"afterlook/internal/sqlite/conn"
 )
-
-// UndoNote starts the note of a transaction that takes earlier ones back.
-const UndoNote = "undo of "
 
 // redo is what is known of a stream that goes forward over its own trail.
 //
@@ -18,7 +14,6 @@ const UndoNote = "undo of "
 type redo struct {
 	serials []record.Span
 	undone  bool
-	subject string // of the undo's note
 	skips   uint64 // the serial whose records are passed over
 }
 
@@ -28,13 +23,13 @@ func (h *History) Repeats(serials []record.Span) { h.redo.serials = serials }
 // noteRedo looks at each begin for an undo of the stream, or for an earlier redo of it.
 func (h *History) noteRedo() error {
 	r, begin := &h.redo, &h.begin
-	if r.undone && begin.Program == Program && begin.Note == ReplayNote+r.subject {
+	if replayed, _ := Replayed(begin); r.undone && slices.Equal(replayed, r.serials) {
 		r.skips = begin.Serial
 	}
 	if len(r.serials) == 0 || !slices.Equal(begin.Undoes, r.serials) {
 		return nil
 	}
-	r.undone, r.subject, r.skips = true, strings.TrimPrefix(begin.Note, UndoNote), begin.Serial
+	r.undone, r.skips = true, begin.Serial
 	h.names = nil
 	for _, span := range r.serials {
 		h.schema = slices.DeleteFunc(h.schema, func(c schemaChange) bool { return span.Contains(c.Serial) })
