@@ -205,22 +205,6 @@ func TestSidecarsBelongToTheDatabasesOwner(t *testing.T) {
 	s.want("ls", "app.db")
 }
 
-func TestRunsAreSharedOnlyWhenSomeoneElseCouldBeWriting(t *testing.T) {
-	t.Parallel()
-	s := newSite(t).openShop("200")
-	const change = "sqlite3 app.db 'UPDATE customer SET balance = balance + 1'"
-	f := s.follow()
-	s.sh("auditw --user alone -- " + change)
-	stranger := s.connect("app.db")
-	stranger.do("SELECT count(*) FROM orders")
-	s.sh("auditw --user watched -- " + change)
-	stranger.close()
-	s.sh("auditw --user outer -- auditw --user inner -- " + change)
-	s.sh(change)
-	f.stop()
-	s.begins(`"\(.user):\(.attribution)"`, "alone:run watched:shared inner:shared :none")
-}
-
 func TestRunGoesOnWhenTheFollowerDies(t *testing.T) {
 	t.Parallel()
 	s := newSite(t).openShop("200")

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"time"
 
@@ -18,8 +19,23 @@ import (
 	"afterlook/internal/store"
 )
 
-// quiescePatience is how long a run waits to start while writers are held off.
-const quiescePatience = 10 * time.Minute
+const (
+	// quiescePatience is how long a run waits to start while writers are held off.
+	quiescePatience = 10 * time.Minute
+	// countInterval is the time between counts of the rows of a run that has a limit.
+	countInterval = 50 * time.Millisecond
+)
+
+// job is a run in progress.
+type job struct {
+	Options
+	db       *store.DB
+	session  *writer.Session
+	command  *child.Command
+	evidence *evidence
+	run      control.Run
+	count    count
+}
 
 func runCommand(db *store.DB, o Options) (int, error) {
 	cmd, status := child.Find(db.Say, o.Command)
@@ -27,66 +43,148 @@ func runCommand(db *store.DB, o Options) (int, error) {
 		return status, nil
 	}
 	defer cmd.Close()
-	var run control.Run
-	started := false
+	j := &job{Options: o, db: db, command: cmd}
 	err := writer.With(db, func(s *writer.Session) (err error) {
-		label := record.Label{User: o.User, Program: cmp.Or(o.Program, filepath.Base(o.Command[0])), Note: o.Note}
-		if run, err = start(db, s, label, o.Exclusive); err != nil {
+		j.session = s
+		if j.evidence, err = gatherEvidence(db, s.ReportsPath(), o); err != nil {
+			return fmt.Errorf("%w\nthe command was not started", err)
+		}
+		defer j.evidence.close()
+		if err := j.start(); err != nil {
 			return err
 		}
-		started = true
-		ctx, ended := context.WithCancel(context.Background())
-		go func() {
-			defer ended()
-			status = cmd.Run(db.Say)
-		}()
-		s.Attend(ctx)
-		return finish(db, s, run, status, o.RollbackOnError && status != 0)
+		status, err = j.finish(j.attend())
+		return err
 	})
-	if !started || status == 0 {
-		return 0, err
-	}
-	if err != nil { // the command's own failure is the one to exit with
+	if status != 0 && err != nil { // the command's own failure is the one to exit with
 		db.Say.Warn("%v", err)
+		err = nil
 	}
-	return status, nil
+	return status, err
 }
 
-func start(db *store.DB, s *writer.Session, label record.Label, exclusive bool) (control.Run, error) {
-	lock, err := disk.TakeLock(db.Path(store.QuiesceLock), disk.Shared, quiescePatience)
+func (j *job) start() error {
+	lock, err := disk.TakeLock(j.db.Path(store.QuiesceLock), disk.Shared, quiescePatience)
 	if err != nil {
-		return control.Run{}, fault.IfLocked(err, "ctlfile quiesce is holding writers off; the command was not started")
+		return fault.IfLocked(err, "ctlfile quiesce is holding writers off; the command was not started")
 	}
 	defer lock.Release()
-	return s.StartRun(label, exclusive)
-}
-
-func finish(db *store.DB, s *writer.Session, run control.Run, status int, undo bool) error {
-	var unfinished error
-	if undo { // an apply that was killed with the command is bound to happen, and must be undone as part of the run
-		unfinished = apply.Complete(db, s)
-	}
-	end, err := s.FinishRun(run, status)
-	if err != nil && undo && unfinished == nil {
-		end, err = bringBack(db, s, run, err)
-	}
-	if err == nil {
-		sayUncaptured(db.Say, end, undo)
-		summarize(db.Say, run, end)
-	}
-	if !undo {
+	label := record.Label{User: j.User, Program: cmp.Or(j.Program, filepath.Base(j.Command[0])), Note: j.Note}
+	if j.run, err = j.session.StartRun(label, j.Exclusive); err != nil {
 		return err
 	}
-	if err = errors.Join(unfinished, err); err != nil {
-		return notRolledBack(run, err, "")
-	}
-	return rollBack(db, s, run, end)
+	j.count = count{run: j.run.ID, serial: j.run.Serial}
+	return j.evidence.start(j.run.ID, j.command)
 }
 
-func summarize(report *say.Reporter, run control.Run, end *control.Control) {
-	if n := end.Head.Serial - run.Serial; n == 0 {
-		report.Info("run %d (%s) changed nothing", run.ID, run.User)
+// attend runs the command while its commits are logged, and returns its status.
+func (j *job) attend() (status int) {
+	running, ended := context.WithCancel(context.Background())
+	limit, watched := context.Background(), make(chan struct{})
+	if j.MaxRows == nil {
+		close(watched)
 	} else {
-		report.Info("run %d (%s): logged %s, up to serial %d", run.ID, run.User, say.Count(n, "transaction"), end.Head.Serial)
+		var passed context.CancelFunc
+		limit, passed = context.WithCancel(limit)
+		go func() {
+			defer close(watched)
+			if j.passesLimit(running) {
+				passed()
+			}
+		}()
+		defer passed()
 	}
+	go func() {
+		defer ended()
+		status = j.command.RunUntil(limit, j.db.Say)
+	}()
+	j.session.Attend(running)
+	<-watched
+	return status
+}
+
+// passesLimit waits until the run has changed too many rows, or has ended.
+func (j *job) passesLimit(running context.Context) bool {
+	for !j.overLimit() {
+		select {
+		case <-running.Done():
+			return false
+		case <-time.After(countInterval):
+		}
+		if c, err := j.db.Control(); err == nil {
+			_ = j.recount(c) // the last count reports a failure
+		}
+	}
+	return true
+}
+
+func (j *job) overLimit() bool { return j.MaxRows != nil && j.count.rows > *j.MaxRows }
+
+func (j *job) recount(c *control.Control) error {
+	return j.count.advance(j.db, c, j.evidence.reports.Nested)
+}
+
+// finish ends the run, undoes it if that is called for, and returns the status to exit with.
+func (j *job) finish(status int) (int, error) {
+	if j.MaxRows != nil {
+		if c, _ := j.session.Sync(); c != nil { // FinishRun reports what cannot be logged
+			_ = j.recount(c)
+		}
+	}
+	if j.overLimit() {
+		j.command.Stop() // what it left in the background
+		status = int(fault.Conflict)
+	}
+	undo := j.overLimit() || j.RollbackOnError && status != 0
+	var unfinished error
+	if undo { // an apply that was killed with the command is bound to happen, and must be undone as part of the run
+		unfinished = apply.Complete(j.db, j.session)
+	}
+	end, err := j.session.FinishRun(j.run, status)
+	if err != nil && undo && unfinished == nil {
+		end, err = bringBack(j.db, j.session, j.run, err)
+	}
+	if err == nil {
+		sayUncaptured(j.db.Say, end, undo)
+		err = j.summarize(end, undo)
+	}
+	if !undo && !j.overLimit() {
+		return status, err
+	}
+	if err = errors.Join(unfinished, err); err != nil {
+		err = j.notRolledBack(err, "")
+	} else {
+		err = j.rollBack(end)
+	}
+	switch {
+	case !j.overLimit():
+		return status, err
+	case err != nil: // 3 would say that nothing has changed
+		return int(fault.Failed), err
+	}
+	return int(fault.Conflict), nil
+}
+
+func (j *job) summarize(end *control.Control, undo bool) error {
+	if err := j.recount(end); err != nil {
+		return err
+	}
+	n, report, others := j.count, j.db.Say, ""
+	if n.others > 0 {
+		others = fmt.Sprintf("; others made %d meanwhile", n.others)
+	}
+	if n.own+n.shared == 0 {
+		report.Info("run %d (%s) changed nothing%s", j.run.ID, j.run.User, others)
+	} else {
+		report.Info("run %d (%s): logged %s, up to serial %d%s", j.run.ID, j.run.User, say.Count(n.own+n.shared, "transaction"), end.Head.Serial, others)
+	}
+	if n.shared == 0 {
+		return nil
+	}
+	report.Warn("run %d has %s marked shared, which may be another process's work\n%s",
+		j.run.ID, say.Count(n.shared, "transaction"), j.evidence.advice())
+	if j.MaxRows != nil && !undo && n.rows+n.sharedRows > *j.MaxRows {
+		report.Warn("--max-rows does not count shared transactions; with their %s, run %d would be over its limit", say.Count(n.sharedRows, "row"), j.run.ID)
+	}
+	return nil
 }

@@ -17,9 +17,10 @@ import (
 
 // Options are auditw's flags and operands.
 type Options struct {
-	Command                            []string
-	User, Program, Mark, Note          string
-	Follow, RollbackOnError, Exclusive bool
+	Command                                   []string
+	User, Program, Mark, Note                 string
+	Follow, RollbackOnError, Exclusive, Exact bool
+	MaxRows                                   *int64 // nil for no limit
 }
 
 // Check refuses options that do not go together.
@@ -32,8 +33,10 @@ func (o Options) Check() error {
 		return fault.Usagef("a command needs a user: auditw --user NAME -- %s", say.Word(o.Command[0]))
 	case command && o.Mark != "":
 		return fault.Usagef("a run needs no mark: run:N:start and run:N are the points around it")
-	case !command && (o.RollbackOnError || o.Exclusive || o.Program != "" || o.User != "" && o.Mark == "" && o.Note == ""):
+	case !command && (o.RollbackOnError || o.Exclusive || o.Exact || o.MaxRows != nil || o.Program != "" || o.User != "" && o.Mark == "" && o.Note == ""):
 		return fault.Usagef("name the command to run: auditw --user NAME -- COMMAND")
+	case o.Exact && o.Exclusive:
+		return fault.Usagef("--exclusive logs a run's commits as one, so it cannot be --exact")
 	case o.Mark != "":
 		return point.CheckMark(o.Mark)
 	}

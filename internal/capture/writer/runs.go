@@ -6,6 +6,7 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
+	"afterlook/internal/store"
 )
 
 // runRequest is the part of a request that starts or finishes a run.
@@ -13,6 +14,12 @@ type runRequest struct {
 	Exit      int
 	Exclusive bool
 }
+
+// ReportsPath is where a client's run keeps its [witness.Reports].
+func ReportsPath(db *store.DB, client string) string { return db.Path("requests", client+".run") }
+
+// ReportsPath is where to make the reports for a run of this session, before StartRun.
+func (s *Session) ReportsPath() string { return ReportsPath(s.db, s.client) }
 
 // StartRun logs pending changes, and labels what commits from now on. With
 // exclusive, no area is kept open meanwhile, so its commits cannot be told apart.
@@ -33,15 +40,20 @@ func (s *Session) FinishRun(run control.Run, status int) (*control.Control, erro
 const deadRunsKept = 20
 
 func (h handler) startRun() error {
+	h.startWitness().BeforeRun()
 	if err := h.catch(h.areas, !h.q.Exclusive); err != nil {
 		return fmt.Errorf("%w\nthe command was not started", err)
 	}
 	for _, a := range h.areas {
-		if h.q.Exclusive && h.capturing(a) {
+		if !h.capturing(a) {
+			continue
+		}
+		if h.q.Exclusive {
 			if err := a.Finish(); err != nil {
 				return err
 			}
 		}
+		h.watch(a)
 	}
 	c := h.control
 	rec := &record.Record{Type: record.TypeRun, Op: record.Start, Label: h.q.Label}
@@ -58,7 +70,6 @@ func (h handler) startRun() error {
 	run := &c.OpenRuns[len(c.OpenRuns)-1]
 	run.PID, run.Client, run.Exclusive = h.q.PID, h.q.Client, h.q.Exclusive
 	h.reviewClients()
-	h.scan(true)
 	return nil
 }
 
@@ -66,7 +77,6 @@ func (h handler) finishRun() error {
 	if !slices.ContainsFunc(h.control.OpenRuns, func(r control.Run) bool { return r.ID == h.q.Label.Run }) {
 		return nil // the last writer did it, and died before it could say so
 	}
-	h.scan(true)
 	caught := h.catch(h.areas, false)
 	rec := &record.Record{Type: record.TypeRun, Op: record.Finish, Label: h.q.Label, Status: &h.q.Exit}
 	if err := h.event(rec); err != nil {

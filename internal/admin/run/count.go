@@ -1,0 +1,61 @@
+package run
+
+import (
+	"slices"
+
+	"afterlook/formats/control"
+	"afterlook/formats/record"
+	"afterlook/internal/store"
+)
+
+// count is what has been logged since a run started.
+type count struct {
+	run    uint64
+	nested []uint64 // the runs that its command started, whose work is its own too
+	serial uint64   // the last that is counted
+
+	own, shared, others int64 // transactions
+	rows, sharedRows    int64
+}
+
+// includes reports whether a transaction is labelled as the run's work.
+func (n *count) includes(begin *record.Record) bool {
+	return begin.Run == n.run || slices.Contains(n.nested, begin.Run)
+}
+
+// advance counts on to the head of c. If it fails, nothing is counted.
+func (n *count) advance(db *store.DB, c *control.Control, nested func() []uint64) error {
+	if c.Head.Serial <= n.serial {
+		return nil
+	}
+	t, err := db.TrailAt(c)
+	if err != nil {
+		return err
+	}
+	next := *n
+	next.serial, next.nested = c.Head.Serial, nested()
+	var begin record.Record
+	var rows *int64
+	err = t.Read(n.serial, next.serial, func(raw record.Raw) error {
+		if kind := raw.Type(); kind != record.TypeBegin {
+			if kind == record.TypeRow && rows != nil {
+				*rows++
+			}
+			return nil
+		}
+		err := raw.Decode(&begin)
+		switch {
+		case !next.includes(&begin):
+			next.others, rows = next.others+1, nil
+		case begin.Attribution == record.Shared:
+			next.shared, rows = next.shared+1, &next.sharedRows
+		default:
+			next.own, rows = next.own+1, &next.rows
+		}
+		return err
+	})
+	if err == nil {
+		*n = next
+	}
+	return err
+}

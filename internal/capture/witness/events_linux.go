@@ -1,0 +1,197 @@
+package witness
+
+import (
+	"encoding/binary"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// events tells of what happens to the areas' files, and to no others. inotify says that a
+// file was written, opened or closed. fanotify, which takes privilege, also says by whom.
+type events struct {
+	inotify, fanotify, wake int // -1 if there is none
+	watches                 map[int]*area
+	marked                  map[inode]*area
+	unnotified              atomic.Int32 // areas that raise no events
+	buf                     [4096]byte
+}
+
+type inode struct{ device, number uint64 }
+
+// marks is how the system watches an area.
+type marks struct {
+	notified bool // every write, open and close raises an event
+	withPIDs bool // and those for writes name the process
+	watches  []int
+	inode    inode
+}
+
+const fanotifyMask = unix.FAN_MODIFY | unix.FAN_OPEN
+
+func openEvents(privileged bool) *events {
+	e := &events{inotify: -1, fanotify: -1, watches: map[int]*area{}, marked: map[inode]*area{}}
+	e.wake, _ = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK) // each is -1 on failure
+	if !CanDescribe() {
+		return e
+	}
+	e.inotify, _ = unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
+	if privileged {
+		e.fanotify, _ = unix.FanotifyInit(unix.FAN_CLASS_NOTIF|unix.FAN_CLOEXEC|unix.FAN_NONBLOCK|unix.FAN_UNLIMITED_MARKS,
+			unix.O_RDONLY|unix.O_LARGEFILE|unix.O_CLOEXEC|unix.O_NONBLOCK)
+	}
+	return e
+}
+
+func (e *events) sources() (inUse, improve string) {
+	switch {
+	case !CanDescribe():
+		return "none", "mount /proc for this container, so that processes can be named"
+	case e.inotify < 0:
+		return "none", "inotify is refused; allow it, or raise the sysctl fs.inotify.max_user_instances"
+	case e.missesSome():
+		improve = "some areas are not watched; raise the sysctl fs.inotify.max_user_watches"
+	case e.fanotify < 0:
+		improve = "beside other writers, commits at synchronous=NORMAL are often missed; run auditw as root or with CAP_SYS_ADMIN, or use synchronous=FULL"
+	}
+	if e.fanotify < 0 {
+		return "locks", improve
+	}
+	return "fanotify", improve
+}
+
+func (e *events) missesSome() bool { return e.unnotified.Load() > 0 }
+
+// written is the file that an area's commits are written to.
+func written(a *area) string {
+	if a.Tapped {
+		return a.Path + "-wal"
+	}
+	return a.Path
+}
+
+func (e *events) add(a *area) {
+	a.marks = marks{notified: true}
+	var st unix.Stat_t
+	if e.fanotify >= 0 && unix.Stat(written(a), &st) == nil {
+		a.inode = inode{st.Dev, st.Ino}
+		a.withPIDs = e.marked[a.inode] == nil && unix.FanotifyMark(e.fanotify, unix.FAN_MARK_ADD, fanotifyMask, unix.AT_FDCWD, written(a)) == nil
+	}
+	masks := map[string]uint32{a.Path: unix.IN_OPEN | unix.IN_CLOSE_WRITE | unix.IN_ATTRIB | unix.IN_MOVE_SELF}
+	if a.withPIDs {
+		e.marked[a.inode] = a
+	} else {
+		masks[written(a)] |= unix.IN_MODIFY
+	}
+	for path, mask := range masks {
+		// Two areas that are links to one file would get the same watch.
+		if id, err := unix.InotifyAddWatch(e.inotify, path, mask|unix.IN_MASK_ADD); err == nil && e.watches[id] == nil {
+			e.watches[id], a.marks.watches = a, append(a.marks.watches, id)
+		} else {
+			a.notified = false
+		}
+	}
+	if !a.notified {
+		e.unnotified.Add(1)
+	}
+}
+
+func (e *events) remove(a *area) {
+	for _, id := range a.marks.watches {
+		_, _ = unix.InotifyRmWatch(e.inotify, uint32(id)) // it goes by itself with its file
+		delete(e.watches, id)
+	}
+	if a.withPIDs {
+		_ = unix.FanotifyMark(e.fanotify, unix.FAN_MARK_REMOVE, fanotifyMask, unix.AT_FDCWD, written(a))
+		delete(e.marked, a.inode)
+	}
+	if !a.notified {
+		e.unnotified.Add(-1)
+	}
+}
+
+// read hands over every event that was raised before the call, and reports whether some were lost.
+func (e *events) read(take func(*area, event)) (lost bool) {
+	ne := binary.NativeEndian
+	lost = !e.each(e.fanotify, func(b []byte) (size int, ok bool) {
+		mask, fd, pid := ne.Uint64(b[8:]), int(int32(ne.Uint32(b[16:]))), int(ne.Uint32(b[20:]))
+		var st unix.Stat_t
+		ok = fd >= 0 && unix.Fstat(fd, &st) == nil
+		if a := e.marked[inode{st.Dev, st.Ino}]; ok && a != nil {
+			take(a, event{wrote: mask&unix.FAN_MODIFY != 0, opened: mask&unix.FAN_OPEN != 0, pid: pid})
+		}
+		_ = unix.Close(fd)
+		return int(ne.Uint32(b)), ok
+	})
+	return !e.each(e.inotify, func(b []byte) (size int, ok bool) {
+		mask := ne.Uint32(b[4:])
+		if a := e.watches[int(int32(ne.Uint32(b)))]; a != nil {
+			take(a, event{wrote: mask&unix.IN_MODIFY != 0, opened: mask&unix.IN_OPEN != 0, closed: mask&unix.IN_CLOSE_WRITE != 0,
+				moved: mask&(unix.IN_ATTRIB|unix.IN_MOVE_SELF) != 0})
+		}
+		return unix.SizeofInotifyEvent + int(ne.Uint32(b[12:])), mask&unix.IN_Q_OVERFLOW == 0
+	}) || lost
+}
+
+// each visits the events that wait in a descriptor, and reports whether all was well.
+func (e *events) each(fd int, visit func([]byte) (size int, ok bool)) bool {
+	// More than fit in a queue: past this, they come faster than they can be read.
+	const maxReads = 256
+	all := true
+	for range maxReads {
+		if fd < 0 {
+			return true
+		}
+		n, err := unix.Read(fd, e.buf[:])
+		if err != nil {
+			return all && errors.Is(err, unix.EAGAIN)
+		}
+		for at := 0; at < n; {
+			size, ok := visit(e.buf[at:n])
+			at, all = at+size, all && ok
+		}
+		if n < len(e.buf)/2 {
+			return all
+		}
+	}
+	return false
+}
+
+// wait returns once there is an event, or after the timeout unless that is negative.
+func (e *events) wait(timeout time.Duration) {
+	if e.wake < 0 && timeout < 0 {
+		timeout = closeAfter // as nothing can interrupt it
+	}
+	var limit *unix.Timespec
+	if timeout >= 0 {
+		limit = new(unix.NsecToTimespec(int64(timeout)))
+	}
+	fds := [...]unix.PollFd{{Fd: int32(e.wake), Events: unix.POLLIN}, {Fd: int32(e.inotify), Events: unix.POLLIN}, {Fd: int32(e.fanotify), Events: unix.POLLIN}}
+	_, _ = unix.Ppoll(fds[:], limit, nil) // an early look does no harm
+	if fds[0].Revents != 0 {
+		_, _ = unix.Read(e.wake, make([]byte, 8))
+	}
+}
+
+func (e *events) interrupt() { _, _ = unix.Write(e.wake, binary.NativeEndian.AppendUint64(nil, 1)) }
+
+func (e *events) close() {
+	for _, fd := range []int{e.inotify, e.fanotify, e.wake} {
+		_ = unix.Close(fd)
+	}
+}
+
+// preferThread asks that this thread run as soon as it is woken: evidence lasts microseconds. Anyone
+// may ask for a short time slice, which newer kernels reward with that. Priority takes privilege.
+func preferThread() {
+	attr, err := unix.SchedGetAttr(0, 0)
+	if err != nil || attr.Policy != unix.SCHED_NORMAL {
+		return
+	}
+	attr.Runtime, attr.Flags = uint64(100*time.Microsecond), unix.SCHED_FLAG_RESET_ON_FORK
+	_ = unix.SchedSetAttr(0, attr, 0)
+	attr.Nice -= 15
+	_ = unix.SchedSetAttr(0, attr, 0)
+}

@@ -1,0 +1,95 @@
+package witness
+
+import (
+	"errors"
+	"syscall"
+	"time"
+
+	"afterlook/formats/record"
+)
+
+const (
+	// recheckAfter is how long a process is taken not to have become another program.
+	recheckAfter = 2 * time.Millisecond
+	// reuseAfter is how long it takes, at the least, for a pid to be given out again.
+	reuseAfter   = 2 * time.Second
+	maxProcesses = 4096
+	// maxGenerations bounds the walk to a process's ancestors.
+	maxGenerations = 256
+)
+
+// process is a program that some process was running. Its exported fields never change.
+type process struct {
+	record.Process
+	// Ancestors are its own pid, its parent's and so on. They are nil if it had gone before we could look.
+	Ancestors []int `json:"ancestors"`
+
+	image   string // differs once the pid stands for another process or program
+	checked time.Time
+	activity
+}
+
+// activity is when a process was last found to have done something.
+type activity struct {
+	firstSampled, sampled time.Time
+	wrote, forked, reaped time.Time
+	counters
+}
+
+// counters are what the system has counted for a process.
+type counters struct {
+	written     int64
+	children    string
+	childFaults string // of the children that it has waited for
+}
+
+// sample brings the process's activity up to date.
+func (p *process) sample() {
+	const smallestPage = 512
+	now, ok := countersOf(p.PID, p.image)
+	if !ok {
+		return
+	}
+	p.sampled = time.Now()
+	if p.firstSampled.IsZero() {
+		p.firstSampled, p.childFaults = p.sampled, "0"
+	}
+	if now.written >= p.written+smallestPage {
+		p.wrote = p.sampled
+	}
+	if now.children != p.children {
+		p.forked = p.sampled
+	}
+	if now.childFaults != p.childFaults {
+		p.reaped = p.sampled
+	}
+	p.counters = now
+}
+
+// processes remembers descriptions by pid, or by the id of a thread.
+type processes map[int]*process
+
+// get describes a process. One that has just gone keeps its description,
+// unless it may be a newcomer that was given the pid of one seen long ago.
+func (c processes) get(pid int, mayBeNew bool) *process {
+	p := c[pid]
+	if p != nil && time.Since(p.checked) < recheckAfter {
+		return p
+	}
+	image, alive := imageOf(pid)
+	switch {
+	case p != nil && image == p.image:
+	case p != nil && !alive && (!mayBeNew || time.Since(p.checked) < reuseAfter):
+		return p
+	default:
+		if len(c) >= maxProcesses {
+			clear(c)
+		}
+		p = describe(pid)
+		p.image, c[pid] = image, p
+	}
+	p.checked = time.Now()
+	return p
+}
+
+func isAlive(pid int) bool { return !errors.Is(syscall.Kill(pid, 0), syscall.ESRCH) }

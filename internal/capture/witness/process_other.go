@@ -1,0 +1,18 @@
+//go:build !linux
+
+package witness
+
+import "afterlook/formats/record"
+
+// CanDescribe reports whether the system says what its processes are.
+func CanDescribe() bool { return false }
+
+func imageOf(int) (string, bool)              { return "", false }
+func describe(pid int) *process               { return &process{Process: record.Process{PID: pid}} }
+func countersOf(int, string) (counters, bool) { return counters{}, false }
+func canInspect(int) bool                     { return false }
+func treeActivity(int) string                 { return "" }
+
+type fileLocks struct{}
+
+func (a *area) fileLockHolder() int { return -1 }
