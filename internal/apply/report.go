@@ -28,6 +28,10 @@ const (
 func (o Options) did(transactions int64) string {
 	verb := "applied "
 	switch {
+	case o.SQL && o.Undo:
+		verb = "changed nothing; the script undoes "
+	case o.SQL:
+		verb = "changed nothing; the script applies "
 	case o.DryRun && o.Undo:
 		verb = "dry run: would undo "
 	case o.DryRun:
@@ -57,7 +61,7 @@ func reportCounts(report *say.Reporter, t *tally.Tally, o Options) {
 
 // report says what a job did or would do, once its locks are released.
 func (j *job) report() error {
-	if j.DryRun {
+	if j.DryRun && !(j.SQL && j.tally.Blocked(j.OnConflict)) {
 		if err := j.listChanges(); err != nil && !errors.Is(err, syscall.EPIPE) {
 			return err
 		}
@@ -88,7 +92,17 @@ func (j *job) report() error {
 }
 
 func (j *job) advice() string {
+	flags := func(flag string, names []string, suffix string) (text string) {
+		for _, name := range names {
+			text += " " + flag + " " + say.Word(name) + suffix
+		}
+		return text
+	}
 	switch {
+	case len(j.tally.Unfilled) > 0:
+		return "give a value for the rows that never had one, with" + flags("--fill", j.tally.Unfilled, "=VALUE")
+	case len(j.tally.Stamps) > 0 && j.OnConflict == tally.Stop && !j.script.Written:
+		return "where only a stamp has moved on, keep it and take back the rest, with" + flags("--keep-later", j.tally.Stamps, "")
 	case j.tally.Stuck:
 		return "a table's definition cannot be reached, which can be neither skipped nor forced; put those rows right first"
 	case j.OnConflict == tally.Force:
@@ -151,6 +165,9 @@ func (j *job) blame() error {
 
 // listChanges writes each change that a dry run made and gave up.
 func (j *job) listChanges() error {
+	if j.SQL && (len(j.areas) > 1 || len(j.areas) == 1 && j.areas[0].Kind != record.SQLite) {
+		return fault.Usagef("a script is for one SQLite database, and the stream changes %s; choose one with auditfilter --area", say.Some(j.areaNames()))
+	}
 	out := bufio.NewWriter(j.Preview)
 	for _, a := range j.areas {
 		if err := a.list(out); err != nil {
@@ -174,4 +191,11 @@ func listRecords(out io.Writer, changes *scratch.Tape) error {
 		}
 		return err
 	})
+}
+
+func (j *job) areaNames() (names []string) {
+	for _, a := range j.areas {
+		names = append(names, a.Name)
+	}
+	return names
 }

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
@@ -27,15 +26,13 @@ func (e *sqliteEditor) checkBegin(*record.Record) error {
 	if h := &e.area.job.script.Header; h.Source != "" && !h.Rows {
 		return fault.Usagef("the stream holds no rows, and chosen pages cannot be applied to %s; select without --page and --type", e.area.Name)
 	}
-	return nil
+	return sqlrows.CheckFills(e.area.job.Fill)
 }
 
 func (e *sqliteEditor) checkRecord(rec *record.Record) error {
 	switch j := e.area.job; {
-	case rec.Type == record.TypeGap:
-		return fault.Damagedf("%s: serial %d has changes that are not known as rows (%s); nothing changed\n"+
-			"leave it out with auditfilter --invert --serial %[2]d, or get the file as it stood at any point with dumpr --to DIR and an unfiltered stream",
-			rec.Area, rec.Serial, strings.TrimPrefix(rec.Table+": "+rec.Reason, ": "))
+	case rec.Type == record.TypeGap && (rec.Table == "" || j.script.Written): // the engine looks into any other
+		return fmt.Errorf("%s: %w", rec.Area, sqlrows.GapRefusal(rec, false))
 	case rec.Type == record.TypePage && j.script.Written:
 		return fault.Damagedf("%s is a SQLite database, so hand-written page records cannot be applied to it; nothing changed", rec.Area)
 	case rec.Type == record.TypeRow || rec.Type == record.TypeSchema:
@@ -96,6 +93,7 @@ func (e *sqliteEditor) change() (err error) {
 		Area: a.Name, OnConflict: a.policy, Undo: j.Undo, Written: j.script.Written, JSON: j.json,
 		Unproved: j.json && j.script.Header.Probe != record.ExactProbe,
 		Dump:     j.script.Header.Source == record.FromDump, Exact: e.exact, History: a.history,
+		KeepLater: j.KeepLater, Fill: j.Fill, Script: j.SQL,
 	})
 }
 
@@ -145,7 +143,12 @@ func (e *sqliteEditor) tally() *tally.Tally { return &e.engine.Tally }
 
 func (e *sqliteEditor) changed() bool { return e.engine.Tally.Applied.Total() > 0 }
 
-func (e *sqliteEditor) list(out io.Writer) error { return listRecords(out, &e.engine.Made) }
+func (e *sqliteEditor) list(out io.Writer) error {
+	if e.area.job.SQL {
+		return e.engine.WriteScript(out)
+	}
+	return listRecords(out, &e.engine.Made)
+}
 
 func (e *sqliteEditor) fingerprint() string { return e.schemaBefore }
 

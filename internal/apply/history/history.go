@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/zeebo/xxh3"
 
@@ -25,12 +26,15 @@ type History struct {
 	area    string
 	first   uint64 // the stream's oldest serial
 	scanned uint64 // the trail was read up to here
+	pruned  uint64 // and is gone up to here
+	trail   *trail.Trail
 
 	watched, touched *keySet
 	events           *conn.DB // opened for the first event
-	schema           []schemaChange
+	schema           []*schemaChange
 	logged           int // how many of schema are from the trail; the rest are being made now
 	names            map[nameQuery]*Names
+	replacements     []*Replacement
 
 	// cookies holds the transactions that changed the schema cookie, and is true for those that changed no schema: VACUUMs.
 	cookies map[uint64]bool
@@ -61,6 +65,7 @@ func (h *History) Watch(key record.Row) { h.watched.add(hashOf(key)) }
 
 // Scan reads what is new in the trail. Called once before the write lock is taken, it leaves little to read under it.
 func (h *History) Scan(t *trail.Trail) error {
+	h.trail, h.schema = t, h.schema[:h.logged]
 	if h.scanned >= t.Head.Serial {
 		return nil
 	}
@@ -82,7 +87,7 @@ func (h *History) Scan(t *trail.Trail) error {
 			}
 			return h.noteRedo()
 		}
-		if h.begin.Serial <= h.first || h.redo.skips == h.begin.Serial || kind == record.TypePage && h.pastFirstPage(&rec) {
+		if h.begin.Serial <= h.first && kind != record.TypeSchema || h.redo.skips == h.begin.Serial || kind == record.TypePage && h.pastFirstPage(&rec) {
 			return nil
 		}
 		if err := raw.Decode(&rec); err != nil {
@@ -94,11 +99,15 @@ func (h *History) Scan(t *trail.Trail) error {
 		if pruned.Start > h.first {
 			h.say.Warn("%s: the trail is pruned up to serial %d, so renames and reused keys before that are not seen", h.area, pruned.Start)
 		}
-		h.scanned, h.first = pruned.Start, max(h.first, pruned.Start)
+		h.scanned, h.pruned, h.first = pruned.Start, pruned.Start, max(h.first, pruned.Start)
 		return h.Scan(t)
 	}
-	h.scanned, h.logged = t.Head.Serial, len(h.schema)
-	return err
+	h.scanned = t.Head.Serial
+	if err != nil || len(h.schema) == h.logged && !h.redo.undone {
+		return err
+	}
+	h.logged = len(h.schema)
+	return h.findReplacements()
 }
 
 func (h *History) noteCommit(raw record.Raw) error {
@@ -176,12 +185,13 @@ func (h *History) store(hash uint64, rec *record.Record) (err error) {
 type Fate struct {
 	// Deleted and Reused, if set, are the serials that deleted the row and gave its key to another.
 	Deleted, Reused uint64
-	// Moved means that the next thing to happen to the rowid was a VACUUM, so that it no longer identifies the row.
+	// Moved means that the next thing to happen to the rowid was a VACUUM or a rebuild, so that it no longer identifies the row.
 	Moved bool
 	// Rewritten means that each reuse was that of a record file which was emptied and filled again.
 	Rewritten bool
 
-	gone uint64 // the serial that deleted it, while it has not come back
+	gone uint64    // the serial that deleted it, while it has not come back
+	half record.Op // of a copy, whose other half is still to come
 }
 
 // Reuse says how the key came to be another row's, or returns "".
@@ -200,7 +210,7 @@ func (h *History) Fate(serial uint64, table string, key record.Row) (Fate, error
 	hash := conn.Int(hashOf(key))
 	returned := false
 	err := h.events.Each("SELECT tbl, changes FROM returned WHERE hash=?", []record.Value{hash}, func(row []record.Value) error {
-		returned = returned || sqltext.Fold(follow(string(row[0].Bytes), math.MaxUint64, h.schema[row[1].Int:]).Table) == sqltext.Fold(table)
+		returned = returned || sqltext.Fold(h.follow(string(row[0].Bytes), math.MaxUint64, int(row[1].Int)).Table) == sqltext.Fold(table)
 		return nil
 	})
 	if err != nil {
@@ -211,19 +221,47 @@ func (h *History) Fate(serial uint64, table string, key record.Row) (Fate, error
 	err = h.events.Each("SELECT serial, tbl, op, replay FROM event WHERE hash=? AND serial>? ORDER BY serial, n",
 		[]record.Value{hash, conn.Int(serial)}, func(row []record.Value) (err error) {
 			at, op := uint64(row[0].Int), record.Op(row[2].Bytes)
-			if sqltext.Fold(h.Follow(at, string(row[1].Bytes)).Table) != sqltext.Fold(table) {
+			name := string(row[1].Bytes)
+			if !sameName(h.Follow(at, name).Table, table) {
 				return nil
 			}
-			if fate.Moved = first && isKeyless(key) && h.cookies[at]; fate.Moved || returned {
+			copying := h.isCopying(at, name, op)
+			fate.Moved = first && isKeyless(key) && (copying || h.renumbers(at, name))
+			if fate.Moved || returned {
 				return trail.Stop
 			}
 			first = false
+			if copying && fate.copied(at, op) {
+				return nil
+			}
 			return h.step(&fate, at, op, row[3].Int == 1)
 		})
 	if err == trail.Stop { //nolint:errorlint // returned bare, just above
 		err = nil
 	}
 	return fate, err
+}
+
+// renumbers reports whether a transaction may have given a table's rows other rowids: a VACUUM or a rebuild.
+func (h *History) renumbers(serial uint64, table string) bool {
+	return h.cookies[serial] || slices.ContainsFunc(h.schema[:h.logged], func(c *schemaChange) bool {
+		return c.Rebuilt && c.Serial == serial && sameName(c.Name, table)
+	})
+}
+
+// copied takes a key's fate past one half of a migration's copy, and reports whether that is all there is to it.
+func (f *Fate) copied(at uint64, op record.Op) bool {
+	switch {
+	case f.half != "" && f.half != op:
+		f.half, f.gone = "", 0
+	case op == record.Delete:
+		f.half, f.gone = op, at
+	case f.gone != 0: // the row was deleted before, so this is another
+		return false
+	default:
+		f.half = op
+	}
+	return true
 }
 
 // step takes a key's fate past one event.
@@ -265,6 +303,9 @@ func (h *History) Rewind() error {
 	h.schema, h.names = h.schema[:h.logged], nil
 	for i := range h.schema {
 		h.schema[i].cancelled = false
+	}
+	for _, r := range h.replacements {
+		r.reversed = false
 	}
 	if h.events == nil {
 		return nil

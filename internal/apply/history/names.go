@@ -12,7 +12,9 @@ import (
 // Names is what a table and its columns are called now.
 type Names struct {
 	Table string
-	steps []step
+	// Replaced is the first replacement on the way whose old table is still there, if it is undecided.
+	Replaced *Replacement
+	steps    []step
 }
 
 // Column returns a column's present name, and whether it has been dropped since.
@@ -20,7 +22,7 @@ func (n *Names) Column(name string) (present string, dropped bool) {
 	for _, step := range n.steps {
 		if renamed, ok := step.Renamed[sqltext.Fold(name)]; ok {
 			name = renamed
-		} else if slices.Contains(step.Dropped, name) {
+		} else if slices.ContainsFunc(step.Dropped, func(other string) bool { return sameName(name, other) }) {
 			dropped = true
 		} else if slices.Contains(step.Added, name) {
 			dropped = false
@@ -54,12 +56,12 @@ type step struct {
 
 // swaps finds the names that changed places when one transaction replaced a table with its like.
 // The file cannot tell whether the columns traded names, or moved and kept them.
-func swaps(drop, create *record.Record) step {
+func swaps(drop, create *record.Record) map[string]string {
 	was, _ := sqltext.Parts(drop.BeforeSQL)
 	is, _ := sqltext.Parts(create.AfterSQL)
-	c := step{swapped: map[string]string{}, serial: create.Serial}
+	swapped := map[string]string{}
 	if drop.Serial != create.Serial || len(is) < len(was) {
-		return c
+		return nil
 	}
 	anonymous := func(p sqltext.Part) string {
 		return sqltext.Substitute(p.Text, func(word string) (string, bool) {
@@ -70,12 +72,12 @@ func swaps(drop, create *record.Record) step {
 		switch {
 		case sqltext.Fold(old.Name) == sqltext.Fold(is[i].Name):
 		case sqltext.Column(drop.BeforeSQL, is[i].Name) != "" && sqltext.Column(create.AfterSQL, old.Name) != "" && sqltext.Same(anonymous(old), anonymous(is[i])):
-			c.swapped[sqltext.Fold(old.Name)] = is[i].Name
+			swapped[sqltext.Fold(old.Name)] = is[i].Name
 		default:
-			return step{}
+			return nil
 		}
 	}
-	return c
+	return swapped
 }
 
 // EarlierName is the name that a schema record's object had before it.
@@ -92,6 +94,7 @@ type schemaChange struct {
 	// cancelled marks a logged change that is now undone, and its undo. To a serial before both, neither happened.
 	// Following them would not always lead back: a dropped table's name leads on to the table that took it.
 	cancelled bool
+	replaced  *Replacement // in which this change frees the name
 }
 
 // Altered adds a schema change that is being made now to those that Follow goes through.
@@ -106,8 +109,13 @@ func (h *History) add(rec *record.Record, undo bool) {
 		return
 	}
 	cancelled := undo && h.cancel(rec)
-	h.schema = append(h.schema, schemaChange{record.Record{Serial: rec.Serial, Op: rec.Op, Name: rec.Name, OldName: rec.OldName,
-		BeforeSQL: rec.BeforeSQL, AfterSQL: rec.AfterSQL, OldColumns: slices.Clone(rec.OldColumns), NewColumns: slices.Clone(rec.NewColumns)}, cancelled})
+	for _, r := range h.replacements {
+		r.reversed = r.reversed || undo && !rec.Rebuilt && rec.Serial == r.Vacate.Serial && rec.AfterSQL == r.Vacate.BeforeSQL
+	}
+	kept := record.Record{Serial: rec.Serial, Op: rec.Op, Name: rec.Name, OldName: rec.OldName, BeforeSQL: rec.BeforeSQL, AfterSQL: rec.AfterSQL,
+		OldColumns: slices.Clone(rec.OldColumns), NewColumns: slices.Clone(rec.NewColumns),
+		Rebuilt: rec.Rebuilt, RenamedFrom: slices.Clone(rec.RenamedFrom), RenamedTo: slices.Clone(rec.RenamedTo)}
+	h.schema = append(h.schema, &schemaChange{Record: kept, cancelled: cancelled})
 	h.names = nil
 }
 
@@ -115,13 +123,13 @@ func (h *History) add(rec *record.Record, undo bool) {
 func (h *History) cancel(undo *record.Record) bool {
 	names := []string{sqltext.Fold(undo.Name), sqltext.Fold(EarlierName(undo))}
 	for i := len(h.schema) - 1; i >= 0 && (i >= h.logged || h.schema[i].Serial >= undo.Serial); i-- {
-		c := &h.schema[i]
+		c := h.schema[i]
 		if !c.cancelled && (slices.Contains(names, sqltext.Fold(c.Name)) || slices.Contains(names, sqltext.Fold(EarlierName(&c.Record)))) {
-			c.cancelled = i < h.logged && c.Serial == undo.Serial && c.BeforeSQL == undo.AfterSQL
+			c.cancelled = i < h.logged && c.Serial == undo.Serial && c.BeforeSQL == undo.AfterSQL && c.Rebuilt == undo.Rebuilt
 			return c.cancelled
 		}
 	}
-	return undo.Serial <= h.first // whose own changes were not kept
+	return undo.Serial <= h.pruned // whose own changes are not known
 }
 
 type nameQuery struct {
@@ -141,34 +149,43 @@ func (h *History) Follow(serial uint64, table string) *Names {
 		if h.names == nil {
 			h.names = map[nameQuery]*Names{}
 		}
-		h.names[query] = follow(table, serial, h.schema[from:])
+		h.names[query] = h.follow(table, serial, from)
 	}
 	return h.names[query]
 }
 
-func follow(table string, serial uint64, changes []schemaChange) *Names {
+// follow takes a table through the schema changes from a place in the list on.
+func (h *History) follow(table string, serial uint64, from int) *Names {
 	n := &Names{Table: table}
+	undone := func(at int) bool { return h.schema[at].cancelled && h.schema[at].Serial >= serial }
 	var drop *record.Record
-	for i := range changes {
-		rec := &changes[i].Record
-		switch named := sqltext.Fold(EarlierName(rec)) == sqltext.Fold(n.Table); {
-		case changes[i].cancelled && rec.Serial >= serial:
-		case drop != nil:
-			// A migration copies a table, drops it, and gives the copy its name.
-			if rec.Op == record.Drop || sqltext.Fold(rec.Name) != sqltext.Fold(n.Table) {
-				continue
-			}
-			if rec.Serial != serial { // whose own rows already fit the table that it makes
-				n.steps = append(n.steps, swaps(drop, rec))
+	for i := from; i < len(h.schema); i++ {
+		c := h.schema[i]
+		r := c.replaced
+		switch named := sameName(EarlierName(&c.Record), n.Table); {
+		case undone(i):
+		case drop != nil && (c.Op == record.Drop || !sameName(c.Name, n.Table)):
+		case drop != nil: // the stream itself has replaced the table
+			if c.Serial != serial { // whose own rows already fit the table that it makes
+				n.steps = append(n.steps, step{swapped: swaps(drop, &c.Record), serial: c.Serial})
 			}
 			drop = nil
-		case named && rec.Op == record.Drop:
-			drop = rec
-		case named && rec.Op == record.Alter:
-			n.Table, n.steps = rec.Name, append(n.steps, step{Columns: sqltext.ColumnsOf(rec)})
+		case !named || c.Op == record.Create:
+		case r != nil && r.followed && !undone(r.take) && (r.Drop == nil || !undone(r.drop)):
+			n.steps, i = append(n.steps, r.step), r.take
+			if r.reversed {
+				n.steps[len(n.steps)-1].Columns = sqltext.Columns{}
+			}
+		case c.Op == record.Drop:
+			drop = &c.Record
+		default:
+			if n.Replaced == nil && r.Undecided() && !undone(r.take) {
+				n.Replaced = r
+			}
+			n.Table, n.steps = c.Name, append(n.steps, step{Columns: sqltext.ColumnsOf(&c.Record)})
 		}
 	}
-	if drop != nil { // or moves it out of the way of its copy, and drops it then
+	if drop != nil {
 		n.Table = table
 	}
 	return n

@@ -32,7 +32,7 @@ func (h *History) noteRedo() error {
 	r.undone, r.skips = true, begin.Serial
 	h.names = nil
 	for _, span := range r.serials {
-		h.schema = slices.DeleteFunc(h.schema, func(c schemaChange) bool { return span.Contains(c.Serial) })
+		h.schema = slices.DeleteFunc(h.schema, func(c *schemaChange) bool { return span.Contains(c.Serial) })
 	}
 	if h.events == nil {
 		return nil

@@ -22,10 +22,13 @@ type change struct {
 	table *table
 	key   record.Row // of the row to find; nil for an insert that leaves the key to SQLite
 	rowid *int64
-	// check is what the row must hold, and set what it will. A row that an update must put back is whole.
-	check, set, whole record.Row
-	problems          []problem
-	forced            bool // a conflict has been reported and overridden
+	// oldRowid is where the row is, if the change moves it to rowid.
+	oldRowid *int64
+	// check is what the row must hold, and set what it will.
+	check, set record.Row
+	generated  record.Row // the values that the record has for the generated columns
+	problems   []problem
+	forced     bool // a conflict has been reported and overridden
 }
 
 func (c *change) subject() string { return strings.TrimSpace(c.table.name + " " + render.Row(c.key)) }
@@ -48,7 +51,7 @@ type checker struct{ *pass }
 
 // resolve puts a record in the terms of its table as it is now.
 func (k *checker) resolve(rec *record.Record, t *table, names *history.Names) (*change, error) {
-	c := &change{n: k.n, op: rec.Op, table: t, rowid: rec.Rowid}
+	c := &change{n: k.n, op: rec.Op, table: t, rowid: rec.Rowid, oldRowid: rec.OldRowid}
 	check, set := rec.Before, rec.After
 	if rec.Op == record.Update {
 		changed := rec.Changed()
@@ -65,9 +68,9 @@ func (k *checker) resolve(rec *record.Record, t *table, names *history.Names) (*
 	if c.check, err = k.present(c, check, names, false); err != nil {
 		return nil, err
 	}
-	if c.op == record.Update && k.opts.OnConflict == tally.Force && !k.opts.Written {
-		if c.whole, err = k.present(c, rec.After, names, false); err != nil {
-			return nil, err
+	for i := 0; i < len(rec.After) && len(t.formulas) > 0; i++ {
+		if name, _ := names.Column(rec.After[i].Name); t.generated[sqltext.Fold(name)] != "" {
+			c.generated = append(c.generated, record.Column{Name: t.generated[sqltext.Fold(name)], Value: rec.After[i].Value})
 		}
 	}
 	if err := k.resolveKey(c, rec, names); err != nil {
@@ -100,9 +103,9 @@ func (k *checker) present(c *change, image record.Row, names *history.Names, set
 					text: fmt.Sprintf("serial %d moved the column %s, or gave its name to another; if it only moved, use --on-conflict force", serial, name)})
 			}
 			row = append(row, record.Column{Name: t.columns[i].name, Value: value})
-		case t.generated[sqltext.Fold(name)] && k.opts.Written && setting && c.op == record.Update && len(image) == 1:
+		case t.generated[sqltext.Fold(name)] != "" && k.opts.Written && setting && c.op == record.Update && len(image) == 1:
 			return nil, fmt.Errorf("%s.%s is generated, and cannot be set; nothing changed", t.name, name)
-		case t.generated[sqltext.Fold(name)]:
+		case t.generated[sqltext.Fold(name)] != "":
 		case k.opts.Written:
 			return nil, fmt.Errorf("%s has no column %q; its columns are: %s; nothing changed", t.name, name, t.columnNames())
 		case setting && (c.op == record.Update || !dropped && column.Value.Class != record.Null):
@@ -189,14 +192,33 @@ func (k *checker) same(found, expected record.Value) bool {
 	return found.Equal(expected)
 }
 
-// compare checks a row against what a change expects.
-func (k *checker) compare(c *change, row *stored) (problems []problem) {
+// differences returns the columns in which a row is not as a change expects, with the values expected.
+func (k *checker) differences(c *change, row *stored) (columns record.Row) {
 	for _, column := range c.check {
-		found := row.values[c.table.column(column.Name)]
-		if !k.same(found, column.Value) && !k.alters.justAdded(c.table, column) {
-			problems = append(problems, c.problemf(column.Name, "%s is %s, but %s %s",
-				column.Name, render.Value(found), k.expects(), render.Value(column.Value)))
+		if !k.same(row.values[c.table.column(column.Name)], column.Value) && !k.alters.justAdded(c.table, column) {
+			columns = append(columns, column)
 		}
+	}
+	return columns
+}
+
+// compare checks a row against what a change expects. A later value that is to be kept is taken out of the change.
+func (k *checker) compare(c *change, row *stored) (problems []problem) {
+	t := c.table
+	var stamps []string
+	for _, column := range k.differences(c, row) {
+		if k.opts.keepsLater(t.name, column.Name) {
+			c.set = slices.DeleteFunc(c.set, func(set record.Column) bool { return set.Name == column.Name })
+			continue
+		}
+		found := row.values[t.column(column.Name)]
+		problems = append(problems, c.problemf(column.Name, "%s is %s, but %s %s", column.Name, render.Value(found), k.expects(), render.Value(column.Value)))
+		if looksLikeStamp(column.Name, found, column.Value) && len(c.check) > 1 {
+			stamps = append(stamps, t.name+"."+column.Name)
+		}
+	}
+	if len(stamps) == len(problems) && len(c.problems) == 0 {
+		k.tally.Stamps.Add(stamps...)
 	}
 	return problems
 }
@@ -209,7 +231,7 @@ func (k *checker) compareAdded(c *change, row *stored, omitted []string) (proble
 	}
 	where, args := t.at(row)
 	for i, column := range t.columns {
-		if _, checked := c.check.Get(column.name); checked || slices.Contains(omitted, column.name) || row.values[i].Class == record.Null {
+		if _, checked := c.check.Get(column.name); checked || slices.Contains(omitted, column.name) || k.opts.keepsLater(t.name, column.name) || row.values[i].Class == record.Null {
 			continue
 		}
 		untouched, err := k.db.Value("SELECT "+column.isDefault()+" FROM "+t.quoted+where, args...)

@@ -1,6 +1,7 @@
 package sqlrows
 
 import (
+	"errors"
 	"slices"
 	"strings"
 
@@ -14,28 +15,49 @@ import (
 )
 
 // database is the connection, with the means to read its schema and its rows.
-type database struct{ *conn.DB }
+type database struct {
+	*conn.DB
+	script   *script           // nil unless this is a trial run for one
+	standIns map[string]string // the statements of the virtual tables that the trial has replaced, by folded name
+}
+
+// Try runs change in a savepoint, which it rolls back if change fails.
+func (db *database) Try(change func() error) error {
+	withdraw := db.script.mark()
+	err := db.DB.Try(change)
+	if err != nil {
+		withdraw()
+	}
+	return err
+}
+
+// define runs one of the engine's own CREATE, DROP or ALTER statements.
+func (db *database) define(sql string) error {
+	db.script.schema(sql)
+	return db.Conn.Exec(sql)
+}
 
 // object is an entry of the schema.
 type object struct{ kind, name, sql string }
 
 func (db *database) virtualTables() ([]object, error) {
-	return db.objects("type='table' AND rootpage=0")
+	list, err := db.objects("type='table' AND (rootpage=0 OR ?)", conn.Int(len(db.standIns)))
+	return slices.DeleteFunc(list, func(o object) bool { return sqltext.Module(o.sql) == "" }), err
 }
 
-// sources returns the tables that a table or view reads.
-func (db *database) sources(name string) (tables []string, exists bool) {
+// sources returns the tables, folded, that a table or view reads.
+func (db *database) sources(name string) (tables []string) {
 	conn := db.Conn
 	_ = conn.SetAuthorizer(func(action sqlite3.AuthorizerActionCode, table, _, _, _ string) sqlite3.AuthorizerReturnCode {
 		if action == sqlite3.AUTH_READ {
-			tables = append(tables, table)
+			tables = append(tables, sqltext.Fold(table))
 		}
 		return sqlite3.AUTH_OK
 	})
-	stmt, _, err := conn.Prepare("SELECT * FROM " + qualified(name))
+	stmt, _, _ := conn.Prepare("SELECT * FROM " + qualified(name))
 	_ = conn.SetAuthorizer(nil) // it fails only on a closed connection
 	_ = stmt.Close()
-	return append(tables, name), err == nil || needsExtension(err)
+	return append(tables, sqltext.Fold(name))
 }
 
 var temporaryActions = []sqlite3.AuthorizerActionCode{sqlite3.AUTH_CREATE_TEMP_INDEX, sqlite3.AUTH_CREATE_TEMP_TABLE, sqlite3.AUTH_CREATE_TEMP_TRIGGER,
@@ -47,6 +69,11 @@ func (db *database) statement(sql string) error {
 		render.Value(record.TextValue(sql)))
 	if !slices.Contains([]string{"create", "drop", "alter"}, sqltext.Verb(sql)) || strings.ContainsRune(sql, 0) {
 		return refusal
+	}
+	if db.script != nil {
+		if err := db.standInFunctions(sql); err != nil {
+			return err
+		}
 	}
 	conn, outside := db.Conn, false
 	_ = conn.SetAuthorizer(func(action sqlite3.AuthorizerActionCode, first, _, schema, _ string) sqlite3.AuthorizerReturnCode {
@@ -65,7 +92,13 @@ func (db *database) statement(sql string) error {
 	case err != nil:
 		return err
 	}
-	if err := stmt.Exec(); err != nil {
+	db.script.schema(sql)
+	err = stmt.Exec()
+	if db.script != nil && isFullText(sql) && needsExtension(err) {
+		head := sqltext.Split(sql).Head // it ends in NAME USING MODULE
+		err = db.createStandIn(object{"table", head[len(head)-3].Text, sql})
+	}
+	if err != nil {
 		return err
 	}
 	// The authorizer takes CREATE TRIGGER temp.NAME for a trigger of the area's own.
@@ -86,6 +119,9 @@ func (db *database) objects(where string, args ...record.Value) ([]object, error
 	list := make([]object, len(rows))
 	for i, r := range rows {
 		list[i] = object{string(r[0].Bytes), string(r[1].Bytes), string(r[2].Bytes)}
+		if sql, standIn := db.standIns[sqltext.Fold(list[i].name)]; standIn && list[i].kind == "table" && strings.HasSuffix(list[i].sql, " AS (NULL))") {
+			list[i].sql = sql
+		}
 	}
 	return list, err
 }
@@ -112,8 +148,16 @@ func (db *database) raiseSequence(table string, seq int64) error {
 		return err
 	}
 	name, value := record.TextValue(t.name), record.IntValue(seq)
-	if err := db.Exec("UPDATE main.sqlite_sequence SET seq=?2 WHERE name=?1 AND seq<?2", name, value); err != nil {
-		return err
+	run := func(sql string, args ...record.Value) error {
+		db.script.add(sql, args...)
+		return db.Exec(sql, args...)
 	}
-	return db.Exec("INSERT INTO main.sqlite_sequence SELECT ?1, ?2 WHERE NOT EXISTS(SELECT 1 FROM main.sqlite_sequence WHERE name=?1)", name, value)
+	return errors.Join(run("UPDATE main.sqlite_sequence SET seq=? WHERE name=? AND seq<?", value, name, value),
+		run("INSERT INTO main.sqlite_sequence SELECT ?, ? WHERE ? NOT IN (SELECT name FROM main.sqlite_sequence)", name, value, name))
+}
+
+// knowsCollation reports whether a column compares as our SQLite can.
+func (db *database) knowsCollation(table, column string) bool {
+	_, collation, _, _, _, _ := db.Conn.TableColumnMetadata("main", table, column) // a column that is not there has none
+	return db.script != nil || slices.Contains([]string{"", "binary", "nocase", "rtrim"}, sqltext.Fold(collation))
 }

@@ -6,12 +6,12 @@
 package sqlrows
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/ncruces/go-sqlite3"
@@ -51,6 +51,10 @@ type Options struct {
 	Unproved bool
 	// Exact means that the result is a state which the database was in before, so that its foreign keys are not ours to judge.
 	Exact bool
+	// KeepLater and Fill are the values of those flags.
+	KeepLater, Fill []string
+	// Script makes this a trial run for WriteScript, which must not be committed.
+	Script bool
 	// History is nil unless the records come from this file's own trail.
 	History *history.History
 	Say     *say.Reporter
@@ -99,7 +103,7 @@ func New(db *conn.DB) (*Engine, error) {
 		_ = db.Close()
 		return nil, conn.Classify(err)
 	}
-	return &Engine{db: &database{db}}, nil
+	return &Engine{db: &database{DB: db}}, nil
 }
 
 // SetPatience sets how long the engine waits for another connection's lock.
@@ -148,6 +152,7 @@ func (e *Engine) Close() {
 	_ = e.db.Close() // what was committed is durable already
 	e.Made.Reset()
 	e.Tally.Reset()
+	e.db.script.reset()
 }
 
 // maxAttempts bounds the passes over a stream, or over a set of swaps, in search of what must be skipped.
@@ -157,21 +162,37 @@ var errAgain = errors.New("another attempt is needed")
 
 // Apply makes the changes, under Lock. Conflicts are in the Tally, and are not errors.
 func (e *Engine) Apply(source Source, opts Options) error {
-	var excluded exclusions
-	defer excluded.tally.Reset()
-	var err error
-	if opts.OnConflict != tally.Skip {
-		err = e.attempt(source, opts, &excluded)
-	} else {
-		// Skipping a change can break the foreign key of another, which must then be skipped too.
-		for err = errAgain; errors.Is(err, errAgain); {
-			err = e.db.Try(func() error { return e.attempt(source, opts, &excluded) })
+	if err := e.apply(source, opts); err != nil {
+		return fmt.Errorf("%s: %w", opts.Area, explain(err, opts.Script))
+	}
+	return nil
+}
+
+func (e *Engine) apply(source Source, opts Options) error {
+	if opts.Script {
+		if err := e.db.startScript(); err != nil {
+			return err
 		}
 	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", opts.Area, explain(err))
+	if opts.Undo && !opts.Exact {
+		folded, done, err := foldRebuilds(source, opts.History)
+		defer done()
+		if err != nil {
+			return err
+		}
+		source = folded
 	}
-	return e.Tally.Merge(&excluded.tally)
+	var excluded exclusions
+	defer excluded.tally.Reset()
+	if opts.OnConflict != tally.Skip {
+		return e.attempt(source, opts, &excluded)
+	}
+	// Skipping a change can break the foreign key of another, which must then be skipped too.
+	err := errAgain
+	for errors.Is(err, errAgain) {
+		err = e.db.Try(func() error { return e.attempt(source, opts, &excluded) })
+	}
+	return cmp.Or(err, e.Tally.Merge(&excluded.tally))
 }
 
 // attempt makes one pass over the stream.
@@ -180,23 +201,27 @@ func (e *Engine) attempt(source Source, opts Options, excluded *exclusions) erro
 	e.Made.Reset()
 	p := &pass{opts: opts, db: e.db, tally: &e.Tally, made: &e.Made, changed: map[string]bool{}}
 	check := &checker{p}
-	write := &writer{pass: p, tables: map[string]*table{}, foreign: &foreignKeys{pass: p, excluded: excluded}, moved: &movedRows{pass: p, check: check}}
+	write := &writer{pass: p, tables: map[string]*table{}, foreign: &foreignKeys{pass: p, excluded: excluded}, moved: &movedRows{pass: p, check: check},
+		search: &searchIndexes{pass: p, indexes: map[string]*searchIndex{}, prepared: map[*table][]*feed{}}}
 	rows := &rowEditor{pass: p, check: check, write: write, sequences: map[string]int64{}}
 	schema := &schemaEditor{pass: p, write: write, rebuilds: rebuilds{}}
 	defer rows.waiting.reset()
 	return inTurn(opts.History.Rewind, func() error {
 		return source(func(t *Transaction) error { return transaction(t, rows, schema, excluded.changes) })
-	}, write.foreign.check, p.reindexText)
+	}, write.checkStorage, write.foreign.check, write.search.finish, write.foreign.guardScript, p.warnOfIdleFills)
 }
 
 func transaction(t *Transaction, rows *rowEditor, schema *schemaEditor, excluded bitSet) error {
-	p := rows.pass
+	p, search := rows.pass, rows.write.search
 	p.serial, p.joining, p.tag = t.Serial, len(t.Alters) > 0, 0
 	change := func(rec *record.Record) error {
 		p.n++
 		switch {
 		case rec.Type == record.TypePage:
 			return p.header(rec)
+		case rec.Type == record.TypeGap:
+			search.gaps = append(search.gaps, record.Record{Serial: rec.Serial, Table: rec.Table, Reason: rec.Reason})
+			return nil
 		case excluded.has(p.n):
 			return nil
 		case rec.Type == record.TypeRow:
@@ -204,7 +229,8 @@ func transaction(t *Transaction, rows *rowEditor, schema *schemaEditor, excluded
 		}
 		return inTurn(rows.flush, func() error { return schema.change(rec) })
 	}
-	return inTurn(func() error { return schema.begin(t) }, func() error { return t.Each(change) }, rows.flush, schema.settleTables, rows.settleSequences,
+	return inTurn(func() error { return schema.begin(t) }, func() error { return t.Each(change) },
+		rows.flush, rows.fillColumns, schema.settleTables, rows.settleSequences, search.settleGaps,
 		func() error { return p.made.Add(Joined, &record.Record{Type: record.TypeCommit, Serial: t.Serial}) })
 }
 
@@ -216,38 +242,4 @@ func inTurn(steps ...func() error) error {
 		}
 	}
 	return nil
-}
-
-// reason is SQLite's own words for an error.
-func reason(err error) string {
-	text := err.Error()
-	if cause, ok := errors.AsType[*sqlite3.Error](err); ok {
-		text = strings.Replace(text, cause.Code().Error()+": ", "", 1)
-	}
-	return strings.TrimPrefix(text, "sqlite3: ")
-}
-
-// rejected reports whether SQLite refused a change because of the values in it.
-func rejected(err error) bool {
-	return errors.Is(err, sqlite3.CONSTRAINT) || errors.Is(err, sqlite3.MISMATCH)
-}
-
-// needsExtension reports whether an error names something that only the application has.
-func needsExtension(err error) bool {
-	for _, sign := range []string{"no such collation", "no such module", "no such function", "unknown function", "no such tokenizer", "tokenizer constructor"} {
-		if errors.Is(err, sqlite3.ERROR) && strings.Contains(err.Error(), sign) {
-			return true
-		}
-	}
-	return false
-}
-
-const extensionAdvice = "nothing changed; only the application can make this change safely: leave the table out with auditfilter, " +
-	"or have the application run the output of --format sql"
-
-func explain(err error) error {
-	if needsExtension(err) {
-		return fmt.Errorf("%s\n%s", reason(err), extensionAdvice)
-	}
-	return conn.Classify(err)
 }

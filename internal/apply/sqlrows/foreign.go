@@ -6,11 +6,9 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
-	"afterlook/internal/base/fault"
 	"afterlook/internal/base/sqltext"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/sqlite/conn"
-	"afterlook/internal/stream/render"
 )
 
 // foreignKeys checks, at the end of a pass, the foreign keys that its changes bear on.
@@ -33,7 +31,7 @@ type exclusions struct {
 type foreignKey struct {
 	child, parent string
 	from, to      []string
-	scratch       string // a temporary table of (n, serial, op, leaving, v0, v1…)
+	scratch       string // a temporary table of (n, serial, op, leaving, fresh, v0, v1…)
 }
 
 func (k *foreignKey) same(other *foreignKey) bool {
@@ -43,7 +41,7 @@ func (k *foreignKey) same(other *foreignKey) bool {
 // declared lists the foreign keys that a table declares or is the parent of.
 func (db *database) declared(table string) ([]*foreignKey, error) {
 	rows, err := db.All(`SELECT s.name, f."table", f.seq, f."from",
-			coalesce(f."to", (SELECT name FROM pragma_table_info(f."table", 'main') WHERE pk=f.seq+1))
+			coalesce(f."to", (SELECT name FROM pragma_table_info(f."table", 'main') WHERE pk=f.seq+1), 'rowid')
 		FROM main.sqlite_schema s, pragma_foreign_key_list(s.name, 'main') f
 		WHERE s.type='table' AND s.rootpage>0 AND ?1 COLLATE NOCASE IN (s.name, f."table") ORDER BY s.name, f.id, f.seq`, record.TextValue(table))
 	var keys []*foreignKey
@@ -79,17 +77,22 @@ func (f *foreignKeys) watchTable(t *table) error {
 }
 
 func (t *table) hasAll(columns []string) bool {
-	return !slices.ContainsFunc(columns, func(name string) bool { return t.column(name) < 0 && !t.generated[sqltext.Fold(name)] })
+	return !slices.ContainsFunc(columns, func(name string) bool {
+		return t.column(name) < 0 && t.generated[sqltext.Fold(name)] == "" && (t.rowid == "" || !slices.Contains(rowidNames, sqltext.Fold(name)))
+	})
 }
 
 // watch makes a foreign key's scratch table, whose columns compare as the parent's do.
 func (f *foreignKeys) watch(k *foreignKey) error {
 	k.scratch = fmt.Sprintf("temp.afterlook_foreign_%d", len(f.keys))
 	f.keys = append(f.keys, k)
-	definition := "(n, serial, op, leaving"
+	definition := "(n, serial, op, leaving, fresh"
 	for i, name := range k.to {
 		definition += fmt.Sprintf(", v%d", i)
 		if declared, collation, _, _, _, err := f.db.Conn.TableColumnMetadata("main", k.parent, name); err == nil && collation != "" { // a parent with no key has none
+			if !f.db.knowsCollation(k.parent, name) {
+				collation = "BINARY"
+			}
 			definition += affinity(declared) + " COLLATE " + sqltext.Quote(collation)
 		}
 	}
@@ -121,7 +124,7 @@ func (f *foreignKeys) collect(c *change, k *foreignKey, columns []string, leavin
 	}) {
 		return nil
 	}
-	sql := "INSERT INTO " + k.scratch + " SELECT ?,?,?,?"
+	sql := "INSERT INTO " + k.scratch + " SELECT ?,?,?,?,0"
 	for _, name := range columns {
 		sql += "," + sqltext.Quote(name)
 	}
@@ -149,111 +152,4 @@ func (f *foreignKeys) renamed(table, column, name string) {
 		follow(&k.child, k.from)
 		follow(&k.parent, k.to)
 	}
-}
-
-// check reports the changes that leave a row without its parent. Under Skip it asks for an attempt without them.
-func (f *foreignKeys) check() error {
-	f.excluded.passes++
-	counts, before := f.tally, f.excluded.tally.Conflicts.Total()
-	if f.opts.OnConflict == tally.Skip {
-		counts = &f.excluded.tally
-	}
-	for _, k := range f.keys {
-		keys, err := f.db.declared(k.child)
-		if err == nil && slices.ContainsFunc(keys, k.same) {
-			err = f.checkKey(k, counts)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	switch {
-	case f.excluded.tally.Conflicts.Total() == before:
-		return nil
-	case f.excluded.passes < maxAttempts:
-		return errAgain
-	}
-	return fault.Conflictf("each change that is skipped breaks the foreign key of another, more than %d deep; nothing changed; "+
-		"run it with --dry-run and without --on-conflict to see where that starts", maxAttempts)
-}
-
-func (f *foreignKeys) checkKey(k *foreignKey, counts *tally.Tally) error {
-	parent, err := f.db.describe(k.parent)
-	if err != nil {
-		return err
-	}
-	var values, toParent, toChild []string
-	for i := range k.from {
-		v := fmt.Sprintf("v%d", i)
-		values = append(values, v)
-		toParent = append(toParent, "p."+sqltext.Quote(k.to[i])+"=+s."+v)
-		toChild = append(toChild, "s."+v+"=c."+sqltext.Quote(k.from[i]))
-	}
-	fine := strings.Join(values, " IS NULL OR ") + " IS NULL"
-	if parent != nil && parent.hasAll(k.to) {
-		fine += " OR EXISTS(SELECT 1 FROM " + parent.quoted + " p WHERE " + strings.Join(toParent, " AND ") + ")"
-	}
-	if err := f.db.Exec("DELETE FROM " + k.scratch + " AS s WHERE " + fine); err != nil {
-		return err
-	}
-	if left, err := f.db.Value("SELECT 1 FROM " + k.scratch + " LIMIT 1"); err != nil || left.Int == 0 {
-		return err
-	}
-	child, err := f.db.describe(k.child)
-	if err != nil {
-		return err
-	}
-	name := strings.TrimPrefix(k.scratch, "temp.")
-	if err := f.db.Exec("CREATE INDEX " + k.scratch + "_values ON " + name + "(" + strings.Join(values, ",") + ")"); err != nil {
-		return err
-	}
-	selected := "c." + child.rowid
-	if child.key != nil {
-		selected = "c." + strings.Join(quoteAll(child.key), ",c.")
-	}
-	return f.db.Each("SELECT s.n, s.serial, s.op, s.leaving, s."+strings.Join(values, ",s.")+","+selected+" FROM "+k.scratch+" s JOIN "+
-		child.quoted+" c ON "+strings.Join(toChild, " AND ")+" GROUP BY s.n", nil,
-		func(row []record.Value) error { return f.orphan(k, child, row, counts) })
-}
-
-func quoteAll(names []string) []string {
-	quoted := make([]string, len(names))
-	for i, name := range names {
-		quoted[i] = sqltext.Quote(name)
-	}
-	return quoted
-}
-
-func named(names []string, values []record.Value) record.Row {
-	row := make(record.Row, len(names))
-	for i, name := range names {
-		row[i] = record.Column{Name: name, Value: values[i]}
-	}
-	return row
-}
-
-func (f *foreignKeys) orphan(k *foreignKey, child *table, row []record.Value, counts *tally.Tally) error {
-	n, values, key := uint64(row[0].Int), row[4:], row[4+len(k.from):]
-	childKey := rowidKey(key[0].Int)
-	if child.key != nil {
-		childKey = named(child.key, key)
-	}
-	parentKey := named(k.to, values)
-	c := tally.Conflict{Area: f.opts.Area, Serial: uint64(row[1].Int)}
-	if row[3].Int == 1 {
-		c.Text = fmt.Sprintf("%s %s: %s %s still refers to it by a foreign key", k.parent, render.Row(parentKey), k.child, render.Row(childKey))
-		c.Cause = tally.Cause{Table: k.child, Key: childKey, Column: k.from[0]}
-	} else {
-		c.Text = fmt.Sprintf("%s: its foreign key %s refers to no row of %s", k.child, render.Row(named(k.from, values)), k.parent)
-		c.Cause = tally.Cause{Table: k.parent, Key: parentKey}
-	}
-	if !f.excluded.changes.has(n) {
-		f.excluded.changes.add(n)
-		counts.Conflicts.Add(record.Op(row[2].Bytes))
-	}
-	if f.opts.OnConflict != tally.Skip {
-		counts.Firm++
-	}
-	counts.Foreign = true
-	return counts.Report(c)
 }

@@ -64,7 +64,11 @@ func (p *pass) header(rec *record.Record) error {
 				continue
 			}
 		}
-		if err := p.db.Conn.Exec(fmt.Sprintf("PRAGMA main.%s=%d", field.pragma, after)); err != nil {
+		set, get := fmt.Sprintf("PRAGMA main.%s=%d", field.pragma, after), fmt.Sprintf("(SELECT %s FROM pragma_%[1]s)=?", field.pragma)
+		p.db.script.expect(get, found)
+		p.db.script.add(set)
+		p.db.script.expect(get, record.IntValue(int64(after)))
+		if err := p.db.Conn.Exec(set); err != nil {
 			return err
 		}
 		p.tally.Applied.Add(record.Alter)

@@ -16,9 +16,6 @@ func collides(err error) bool {
 }
 
 func (e *rowEditor) insert(c *change) error {
-	if ok, err := e.proceed(c); !ok {
-		return err
-	}
 	t := c.table
 	if t.isRowid(c.key) {
 		if c.key[0].Value.Class != record.Integer {
@@ -33,12 +30,16 @@ func (e *rowEditor) insert(c *change) error {
 			}
 		}
 	}
+	e.complete(c)
+	if ok, err := e.proceed(c); !ok {
+		return err
+	}
 	if twin, err := e.presentElsewhere(c); err != nil || twin {
 		return err
 	}
-	err := e.write.insertRow(c, c.set)
+	err := e.write.insertRow(c, c.set, false)
 	if collides(err) || rejected(err) && t.module != "" {
-		return e.waiting.add(c, &record.Record{Key: c.key, Rowid: c.rowid, After: c.set})
+		return e.wait(c, &record.Record{Key: c.key, Rowid: c.rowid, After: c.set})
 	}
 	return e.inserted(c, err)
 }
@@ -79,13 +80,15 @@ func (e *rowEditor) insertLast(c *change) error {
 		}
 	}
 	if len(found) != 1 {
-		return e.inserted(c, e.write.insertRow(c, c.set))
+		return e.inserted(c, e.write.insertRow(c, c.set, true))
 	}
 	fate, err := e.opts.History.Fate(e.serial, c.table.name, c.key)
 	if err != nil {
 		return err
 	}
 	p, identical := e.occupied(c, found[0])
+	// In a full-text table the row in the way is another document, which force would erase.
+	p.firm = isFullText(c.table.sql) && e.opts.Undo && !identical
 	if !fate.Moved {
 		if force, err := e.proceed(c, p); !force || identical {
 			return err
@@ -93,17 +96,18 @@ func (e *rowEditor) insertLast(c *change) error {
 	}
 	if c.table.key == nil && c.table.module == "" { // a rowid means nothing, so the row that has it need not make way
 		c.rowid = nil
-		return e.inserted(c, e.write.insertRow(c, c.set))
+		return e.inserted(c, e.write.insertRow(c, c.set, true))
 	}
 	if err := e.write.deleteRow(c, found[0]); err != nil {
 		return err
 	}
 	old := &record.Record{Type: record.TypeRow, Serial: e.serial, Area: e.opts.Area, Table: c.table.name, Op: record.Delete,
 		Key: c.table.keyOf(found[0]), Before: c.table.image(found[0])}
+	e.tally.Applied.Add(record.Delete)
 	if err := e.keep(old); err != nil {
 		return err
 	}
-	return e.inserted(c, e.write.insertRow(c, c.set))
+	return e.inserted(c, e.write.insertRow(c, c.set, true))
 }
 
 // occupied describes the row that holds an insert's key.

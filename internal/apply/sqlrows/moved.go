@@ -37,7 +37,7 @@ func (m *movedRows) find(t *table, image record.Row) ([]*stored, error) {
 			break
 		}
 		var found []*stored
-		if found, err = m.db.find(t, rowidKey(entry.Int), nil); len(found) == 1 && m.check.compare(&change{table: t, check: image}, found[0]) == nil {
+		if found, err = m.db.find(t, rowidKey(entry.Int), nil); len(found) == 1 && m.check.differences(&change{table: t, check: image}, found[0]) == nil {
 			return found, nil
 		}
 		if err == nil {

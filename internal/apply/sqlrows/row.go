@@ -1,9 +1,13 @@
 package sqlrows
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/ncruces/go-sqlite3"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/sqltext"
@@ -25,7 +29,10 @@ func (e *rowEditor) row(rec *record.Record) error {
 		e.noteSequence(rec)
 		return e.keep(rec)
 	}
-	names := e.opts.History.Follow(e.serial, rec.Table)
+	names, err := e.follow(rec.Table)
+	if err != nil {
+		return err
+	}
 	t, err := e.write.table(names.Table)
 	if err != nil {
 		return err
@@ -33,8 +40,11 @@ func (e *rowEditor) row(rec *record.Record) error {
 	if t == nil {
 		return e.noTable(rec, names.Table)
 	}
-	if err := refuseFractions(t, rec); err != nil {
-		return err
+	if s := t.storage; s != nil && e.db.script != nil && len(s.feeding) > 0 {
+		e.opts.Say.WarnOnce("%s: the script leaves %s to the module of %s, which its triggers will bring up to date", e.opts.Area, t.name, s.name)
+		return nil
+	} else if s != nil {
+		s.first, s.changes = min(s.first, e.serial), s.changes+1
 	}
 	c, err := e.check.resolve(rec, t, names)
 	if err != nil {
@@ -74,8 +84,8 @@ func (e *rowEditor) modify(c *change, omitted []string) error {
 		_, err := e.proceed(c)
 		return err
 	}
-	if c.op == record.Update && len(c.set) == 0 && len(c.problems) == 0 && !e.opts.Written {
-		return nil // only a generated column, or the rowid, changed
+	if c.op == record.Update && len(c.set) == 0 && len(c.problems) == 0 && c.oldRowid == nil && !e.opts.Written {
+		return nil // only a generated column changed
 	}
 	row, err := e.locate(c)
 	if err != nil || row == nil {
@@ -107,10 +117,15 @@ func (e *rowEditor) locate(c *change) (*stored, error) {
 	if err != nil {
 		return nil, err
 	}
-	found, err := e.db.find(c.table, c.key, c.rowid)
-	if err == nil && fate.Moved && (len(found) == 0 || e.check.compare(c, found[0]) != nil) {
+	found, err := e.db.find(c.table, c.key, cmp.Or(c.oldRowid, c.rowid))
+	if err == nil && fate.Moved && (len(found) == 0 || e.check.differences(c, found[0]) != nil) {
 		found, err = e.write.moved.find(c.table, c.check)
 	}
+	incidental := e.alters.goesWithColumn(c) && !fate.Moved
+	if incidental && e.opts.History.Knows(e.serial) { // the trail vouches for the row, even if it has no key
+		c.check = slices.DeleteFunc(c.check, func(column record.Column) bool { _, set := c.set.Get(column.Name); return !set })
+	}
+	var gone string
 	switch {
 	case err != nil:
 		return nil, err
@@ -118,13 +133,32 @@ func (e *rowEditor) locate(c *change) (*stored, error) {
 		_, err := e.proceed(c, firm(c.problemf("", "more than one row has this key")))
 		return nil, err
 	case len(found) == 0:
-		return nil, e.missing(c)
+		gone = "there is no such row to " + string(c.op)
 	case fate.Reused != 0:
-		c.problems = append(c.problems, c.problemf("", "%s", fate.Reuse()))
+		gone = fate.Reuse()
 	case !e.opts.Written && c.table.matchesByCollation(c.key, found[0]):
-		c.problems = append(c.problems, c.problemf("", "this row was deleted, and %s is another", render.Row(c.table.keyOf(found[0]))))
+		gone = fmt.Sprintf("this row was deleted, and %s is another", render.Row(c.table.keyOf(found[0])))
+	default:
+		return found[0], nil
 	}
-	return found[0], nil
+	if incidental && e.opts.Undo {
+		e.passOver(c)
+		return nil, nil
+	}
+	// Force only overwrites values. It does not bring back a row that was erased, nor touch another in its place.
+	force, err := e.proceed(c, c.problemf("", "%s", gone))
+	if force {
+		e.tally.Skipped.Add(c.op)
+	}
+	return nil, err
+}
+
+// passOver leaves out an update that goes with an added or dropped column, and whose row is gone.
+func (e *rowEditor) passOver(c *change) {
+	e.tally.Skipped.Add(c.op)
+	if len(c.set) > 0 && e.alters.justAdded(c.table, c.set[0]) {
+		e.opts.Say.WarnOnce("%s: some rows of %s have been deleted or given another key since, so their values of %s do not come back", e.opts.Area, c.table.name, c.set[0].Name)
+	}
 }
 
 // matchesByCollation reports whether a row has a key only by its collation, as "A" has the key "a" under NOCASE.
@@ -135,48 +169,44 @@ func (t *table) matchesByCollation(key record.Row, row *stored) bool {
 	})
 }
 
-// missing deals with a row that is not there. Forced, a delete has nothing to do, and an update puts the row back.
-func (e *rowEditor) missing(c *change) error {
-	p := c.problemf("", "there is no such row to %s", c.op)
-	p.firm = c.op == record.Update && c.whole == nil
-	if force, err := e.proceed(c, p); !force || c.op == record.Delete {
-		return err
-	}
-	c.op, c.set = record.Insert, c.whole
-	return e.insert(c)
-}
-
 func (e *rowEditor) update(c *change, row *stored) error {
 	t := c.table
 	made := &record.Record{Key: t.keyOf(row), Rowid: row.rowid, After: c.set}
 	for _, column := range c.set {
 		made.Before = append(made.Before, record.Column{Name: column.Name, Value: row.values[t.column(column.Name)]})
 	}
-	set := e.alters.withoutDropping(t, c.set, row)
-	if len(set) == 0 {
-		return e.applied(c, made)
-	}
-	assignments, values := make([]string, len(set)), make([]record.Value, len(set))
-	for i, column := range set {
-		assignments[i], values[i] = t.columns[t.column(column.Name)].quoted+"=?", column.Value
-	}
-	if err := e.write.leaving(c, row, set); err != nil {
+	set, err := e.withoutDropping(t, c.set, row)
+	if err != nil {
 		return err
 	}
-	// OR ABORT overrides the table's own ON CONFLICT clauses, which would delete other rows or drop this change unseen.
-	where, args := t.at(row)
-	err := e.db.Exec("UPDATE OR ABORT "+t.quoted+" SET "+strings.Join(assignments, ",")+where, append(values, args...)...)
+	// A row that a REPLACE moved goes back as it came, by a delete and an insert, which is what its triggers expect.
+	if c.oldRowid != nil && c.rowid != nil && row.rowid != nil && *row.rowid == *c.oldRowid && t.key != nil && !t.aliased {
+		made.OldRowid, made.Rowid = row.rowid, c.rowid
+		return e.wait(c, made)
+	}
+	if len(c.set) == 0 && !e.opts.Written { // all its columns keep their later values
+		e.tally.Skipped.Add(c.op)
+		return nil
+	}
+	if len(set) > 0 {
+		err = e.write.updateRow(c, row, set)
+	}
 	if collides(err) {
-		return e.waiting.add(c, made)
+		return e.wait(c, made)
 	} else if rejected(err) {
 		return e.rejected(c, err)
 	} else if err != nil {
 		return err
 	}
-	if err := e.write.arrived(c, t.with(row, set), set); err != nil {
+	return e.applied(c, made)
+}
+
+// wait puts a change off until the end of its transaction.
+func (e *rowEditor) wait(c *change, rec *record.Record) error {
+	if _, err := e.write.search.feeds(c.table); err != nil { // not in a savepoint, which might take the triggers with it
 		return err
 	}
-	return e.applied(c, made)
+	return e.waiting.add(c, rec)
 }
 
 // with returns a row with some columns set.
@@ -202,7 +232,17 @@ func (e *rowEditor) rejected(c *change, cause error) error {
 			clash = append(clash, column)
 		}
 	}
-	if collides(cause) && len(clash) == strings.Count(p.text, ", ")+1 {
+	if errors.Is(cause, sqlite3.CONSTRAINT_ROWID) && c.rowid != nil && !t.aliased {
+		p.text = fmt.Sprintf("another row has its rowid, %d, by which triggers join other tables to it", *c.rowid)
+		clash = rowidKey(*c.rowid)
+		others, err := e.db.find(t, clash, nil)
+		if err != nil {
+			return err
+		}
+		if len(others) > 0 {
+			p.cause.Key = t.keyOf(others[0])
+		}
+	} else if collides(cause) && len(clash) == strings.Count(p.text, ", ")+1 {
 		others, err := e.db.find(t, clash, nil)
 		if err != nil {
 			return err

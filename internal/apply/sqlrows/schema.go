@@ -9,8 +9,6 @@ import (
 	"github.com/ncruces/go-sqlite3"
 
 	"afterlook/formats/record"
-	"afterlook/internal/apply/history"
-	rowchange "afterlook/internal/base/change"
 	"afterlook/internal/base/say"
 	"afterlook/internal/base/sqltext"
 	"afterlook/internal/base/tally"
@@ -65,6 +63,9 @@ func (e *schemaEditor) change(rec *record.Record) error {
 	}
 	e.tally.Applied.Add(rec.Op)
 	e.changed[sqltext.Fold(made.Name)] = true
+	if made.Op == record.Create {
+		e.write.search.noteCreated(&made)
+	}
 	e.opts.History.Altered(&made, e.opts.Undo)
 	return e.keep(&made)
 }
@@ -85,6 +86,9 @@ func (r rebuilds) tears(rec *record.Record, blocked bool) bool {
 
 // schemaChange runs a change that is whole or not at all, and reports it as a conflict if it returns an obstacle.
 func (e *schemaEditor) schemaChange(rec *record.Record, change func() error) error {
+	if err := e.write.search.restoreTriggers(); err != nil {
+		return err
+	}
 	watched := len(e.write.foreign.keys)
 	err := e.db.Try(change)
 	e.write.forget()
@@ -137,6 +141,8 @@ func (e *schemaEditor) create(rec *record.Record) (done bool, err error) {
 	switch {
 	case err != nil:
 		return false, err
+	case old.kind == "" && rec.Object == "index":
+		return false, inTurn(func() error { return e.db.statement(rec.AfterSQL) }, func() error { return e.db.checkIndex(rec.Name) })
 	case old.kind == "":
 		return false, e.db.statement(rec.AfterSQL)
 	case e.opts.Dump:
@@ -173,10 +179,10 @@ func (e *schemaEditor) drop(rec *record.Record) (done bool, err error) {
 	if rec.BeforeSQL != "" {
 		rec.BeforeSQL = o.sql
 	}
-	return false, e.db.Conn.Exec("DROP " + o.kind + " " + qualified(o.name))
+	return false, e.db.define("DROP " + o.kind + " " + qualified(o.name))
 }
 
-// checkDrop checks that a table takes nothing with it that the stream has not accounted for.
+// checkDrop checks that a table takes nothing with it that the stream has not accounted for. Not even force may.
 func (e *schemaEditor) checkDrop(rec *record.Record) error {
 	t, err := e.write.table(rec.Name)
 	if err != nil {
@@ -190,45 +196,17 @@ func (e *schemaEditor) checkDrop(rec *record.Record) error {
 		return err
 	}
 	if len(attached) > 0 {
-		if err := e.forcible(rec, "the %s %s would be lost with it", attached[0].kind, attached[0].name); err != nil {
-			return err
-		}
+		return obstaclef("the %s %s would be lost with it", attached[0].kind, attached[0].name)
 	}
-	holdsRows := t.module == "" || strings.HasPrefix(t.module, "rtree") || t.module == "fts5" && sqltext.Option(t.sql, "content") == ""
+	holdsRows := t.module == "" || strings.HasPrefix(t.module, "rtree") || holdsDocuments(t.sql)
 	if !holdsRows || sqltext.Fold(t.name) == contextTable {
 		return nil
 	}
 	rows, err := e.db.Value("SELECT count(*) FROM " + t.quoted)
 	if err != nil || rows.Int == 0 {
-		return err
+		return cmp.Or(err, e.db.pin("SELECT count(*) FROM "+t.quoted))
 	}
-	return e.forcible(rec, "it holds %s that the stream does not delete", say.Count(rows.Int, "row"))
-}
-
-// Invert turns a row, schema or page record into the one that takes it back.
-func Invert(rec *record.Record) {
-	if rec.Type == record.TypeRow {
-		rowchange.InvertRow(rec)
-		return
-	}
-	switch rec.Op {
-	case record.Create:
-		rec.Op = record.Drop
-	case record.Drop:
-		rec.Op = record.Create
-	default:
-	}
-	if rec.OldName != "" {
-		if sqltext.Fold(rec.Table) == sqltext.Fold(rec.Name) {
-			rec.Table = rec.OldName
-		}
-		rec.Name, rec.OldName = history.EarlierName(rec), rec.Name
-	}
-	for i := range rec.Runs {
-		rec.Runs[i].Old, rec.Runs[i].New = rec.Runs[i].New, rec.Runs[i].Old
-	}
-	rec.BeforeSQL, rec.AfterSQL = rec.AfterSQL, rec.BeforeSQL
-	rec.OldColumns, rec.NewColumns = rec.NewColumns, rec.OldColumns
+	return obstaclef("it holds %s that the stream does not delete", say.Count(rows.Int, "row"))
 }
 
 // forcible reports a conflict that can be forced. Unless it is forced, it is returned as an obstacle.

@@ -1,19 +1,22 @@
 package sqlrows
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/sqltext"
+	"afterlook/internal/stream/render"
 )
 
 type column struct {
 	name, quoted string
 	defaultSQL   string
 	notNull      bool
-	untyped      bool // it keeps 3 and 3.0 as they are given
+	collate      string // what makes it comparable, if its collation is the application's own
+	untyped      bool   // it keeps 3 and 3.0 as they are given
 }
 
 // table is a table as SQLite describes it.
@@ -21,16 +24,25 @@ type table struct {
 	object
 	quoted    string
 	module    string
-	columns   []column        // those that can be set
-	index     map[string]int  // into columns, by name and by folded name
-	generated map[string]bool // by folded name
-	key       []string        // the declared primary key
+	columns   []column          // those that can be set
+	index     map[string]int    // into columns, by name and by folded name
+	generated map[string]string // their names, by the same folded
+	key       []string          // the declared primary key
 	// rowid is a name for the rowid, or "" if there is none. aliased means that the key is the rowid.
 	rowid   string
 	aliased bool
 
-	selectList       string
-	parents, childOf []*foreignKey // those that refer to it, and those that it declares
+	resolvesConflicts bool // it has ON CONFLICT clauses
+	selectList        string
+	parents, childOf  []*foreignKey // those that refer to it, and those that it declares
+	formulas          []*formula
+	storage           *storage // that it is part of
+}
+
+var rowidNames = []string{"rowid", "_rowid_", "oid"}
+
+func isUntyped(declared string) bool {
+	return slices.Contains([]string{"", "any", "blob"}, sqltext.Fold(declared))
 }
 
 func qualified(name string) string { return "main." + sqltext.Quote(name) }
@@ -40,20 +52,28 @@ func (db *database) describe(name string) (*table, error) {
 	if err != nil || o.kind == "" {
 		return nil, err
 	}
-	t := &table{object: o, quoted: qualified(o.name), module: sqltext.Module(o.sql), index: map[string]int{}, generated: map[string]bool{}}
-	rows, err := db.All("SELECT name, coalesce(dflt_value, 'NULL'), \"notnull\", pk, hidden, lower(type) IN ('','any','blob') FROM pragma_table_xinfo(?, 'main')", record.TextValue(o.name))
+	t := &table{object: o, quoted: qualified(o.name), module: sqltext.Module(o.sql), index: map[string]int{}, generated: map[string]string{}}
+	rows, err := db.All("SELECT name, dflt_value, \"notnull\", pk, hidden, type FROM pragma_table_xinfo(?, 'main')", record.TextValue(o.name))
 	if err != nil {
 		return nil, err
 	}
+	t.resolvesConflicts = sqltext.Mentions(o.sql, "conflict")
 	var selected []string
 	for _, r := range rows {
 		name := string(r[0].Bytes)
 		if r[4].Int != 0 {
-			t.generated[sqltext.Fold(name)] = true
+			t.generated[sqltext.Fold(name)] = name
 			continue
 		}
 		t.index[name], t.index[sqltext.Fold(name)] = len(t.columns), len(t.columns)
-		t.columns = append(t.columns, column{name, sqltext.Quote(name), string(r[1].Bytes), r[2].Int != 0, r[5].Int != 0})
+		c := column{name: name, quoted: sqltext.Quote(name), defaultSQL: "NULL", notNull: r[2].Int != 0, untyped: isUntyped(string(r[5].Bytes))}
+		if r[1].Class != record.Null {
+			c.defaultSQL = cmp.Or(sqltext.DefaultValue(sqltext.Column(o.sql, name)), "NULL")
+		}
+		if t.module == "" && !db.knowsCollation(o.name, name) {
+			c.collate = " COLLATE BINARY"
+		}
+		t.columns = append(t.columns, c)
 		selected = append(selected, db.Exactly(sqltext.Quote(name)))
 	}
 	slices.SortStableFunc(rows, func(a, b []record.Value) int { return int(a[3].Int - b[3].Int) })
@@ -85,8 +105,8 @@ func (db *database) describeRowid(t *table) error {
 		t.rowid = sqltext.Quote(t.key[0])
 		return nil
 	}
-	for _, alias := range []string{"rowid", "_rowid_", "oid"} {
-		if _, taken := t.index[alias]; !taken && !t.generated[alias] {
+	for _, alias := range rowidNames {
+		if _, taken := t.index[alias]; !taken && t.generated[alias] == "" {
 			t.rowid = alias
 			return nil
 		}
@@ -154,6 +174,18 @@ func (t *table) keyOf(row *stored) record.Row {
 	return key
 }
 
+// identity is a hash that tells a row from the table's others.
+func (t *table) identity(row *stored) record.Value {
+	var values []record.Value
+	for _, c := range t.keyOf(row) {
+		if c.Value.Class == record.Null && row.rowid != nil {
+			c.Value = record.IntValue(*row.rowid)
+		}
+		values = append(values, record.TextValue(render.Literal(c.Value)))
+	}
+	return contentHash(values)
+}
+
 // isRowid reports whether a key is the rowid rather than a column.
 func (t *table) isRowid(key record.Row) bool {
 	return len(key) == 1 && sqltext.Fold(key[0].Name) == "rowid" && t.rowid != "" && (t.key == nil || t.column("rowid") < 0)
@@ -170,7 +202,8 @@ func (t *table) where(key record.Row) (string, []record.Value) {
 		if c.Value.Class == record.Null {
 			test = " IS ?"
 		}
-		terms[i], args[i] = t.columns[t.column(c.Name)].quoted+test, c.Value
+		column := t.columns[t.column(c.Name)]
+		terms[i], args[i] = column.quoted+column.collate+test, c.Value
 	}
 	return " WHERE " + strings.Join(terms, " AND "), args
 }
@@ -196,6 +229,11 @@ func (db *database) fetch(t *table, where string, args []record.Value) ([]*store
 // find reads the rows with a key. Only a key that holds NULL, or is not the table's own, can have two.
 func (db *database) find(t *table, key record.Row, rowid *int64) ([]*stored, error) {
 	where, args := t.where(key)
+	if rowid != nil && t.rowid != "" && strings.Contains(where, " COLLATE ") { // no index of ours has the key, so try where the row was
+		if found, err := db.fetch(t, where+" AND "+t.rowid+"=?", append(args, record.IntValue(*rowid))); err != nil || len(found) > 0 {
+			return found, err
+		}
+	}
 	found, err := db.fetch(t, where, args)
 	if len(found) > 1 && rowid != nil && t.rowid != "" {
 		return db.fetch(t, where+" AND "+t.rowid+"=?", append(args, record.IntValue(*rowid)))

@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
+	"afterlook/internal/apply/history"
+	"afterlook/internal/base/say"
 	"afterlook/internal/base/sqltext"
 )
 
@@ -20,51 +22,106 @@ var shadowSuffixes = map[string][]string{
 	"fts5vocab": {}, "fts4aux": {}, "dbstat": {}, "csv": {},
 }
 
-// refuseShadow refuses a table that holds, or may hold, a virtual table's index.
-func (db *database) refuseShadow(t *table) error {
-	virtual, err := db.virtualTables()
-	for _, v := range virtual {
-		suffix, under := strings.CutPrefix(sqltext.Fold(t.name), sqltext.Fold(v.name)+"_")
-		suffixes, known := shadowSuffixes[sqltext.Module(v.sql)]
-		if under && t.module == "" && (!known || slices.Contains(suffixes, suffix)) {
-			return fmt.Errorf("it belongs to the virtual table %s (module %s), whose index cannot be patched row by row\n%s", v.name, sqltext.Module(v.sql), extensionAdvice)
-		}
-	}
-	return err
+// isExtension reports whether a statement is that of a virtual table whose module does not come with SQLite.
+func isExtension(sql string) bool {
+	_, known := shadowSuffixes[sqltext.Module(sql)]
+	return !known && sqltext.Module(sql) != ""
 }
 
-// refuseFractions refuses a full-text row that holds a REAL of more than 15 digits. Older versions of SQLite
-// index it rounded and ours does not, so each would leave the other's words behind in the index.
-func refuseFractions(t *table, rec *record.Record) error {
-	if t.module != "fts5" {
-		return nil
-	}
-	for _, c := range slices.Concat(rec.Before, rec.After) {
-		rounded, _ := strconv.ParseFloat(strconv.FormatFloat(c.Value.Real, 'g', 15, 64), 64) // out of range is unequal too
-		if rounded != c.Value.Real && !sqltext.Mentions(sqltext.Column(t.sql, c.Name), "unindexed") {
-			return fmt.Errorf("%s.%s holds the REAL %v, which versions of SQLite index as different words\n%s", t.name, c.Name, c.Value.Real, extensionAdvice)
+// storage is the ordinary tables in which an extension keeps a virtual table. The trail has their rows, and not the
+// virtual table's. What those mean is not known, so they can only go back all together, to a state that they were in.
+type storage struct {
+	object
+	feeding []string // the tables, folded, whose triggers write to the virtual table
+	first   uint64
+	changes int64
+}
+
+func under(table, virtual string) (suffix string, found bool) {
+	return strings.CutPrefix(sqltext.Fold(table), sqltext.Fold(virtual)+"_")
+}
+
+// storageOf returns the storage that a table is part of, if any. It refuses the index of one of SQLite's own modules.
+func (w *writer) storageOf(t *table) (*storage, error) {
+	virtual, err := w.db.virtualTables()
+	for _, v := range virtual {
+		suffix, found := under(t.name, v.name)
+		switch {
+		case !found || t.module != "":
+		case slices.Contains(shadowSuffixes[sqltext.Module(v.sql)], suffix):
+			return nil, fmt.Errorf("it is part of the index of %s, which cannot be patched row by row; nothing changed; change %[1]s itself", v.name)
+		case isExtension(v.sql):
+			if i := slices.IndexFunc(w.storage, func(s *storage) bool { return s.name == v.name }); i >= 0 {
+				return w.storage[i], nil
+			}
+			feeders, err := w.db.feeders(v.name)
+			if feeders[t.name] != nil { // the application's own table, with a name like theirs
+				continue
+			}
+			s := &storage{object: v, first: w.serial}
+			for table := range feeders {
+				s.feeding = append(s.feeding, sqltext.Fold(table))
+			}
+			w.storage = append(w.storage, s)
+			return s, err
 		}
+	}
+	return nil, err
+}
+
+// checkStorage refuses changes to an extension's storage, unless they take back all that has happened to it since.
+func (w *writer) checkStorage() error {
+	for _, s := range w.storage {
+		if s.changes == 0 || w.opts.Exact {
+			continue
+		}
+		var logged int64
+		var last uint64
+		if w.opts.Undo && w.opts.History.Knows(s.first) {
+			err := w.opts.History.Rows(s.first, func(rec *record.Record, names *history.Names) error {
+				if _, found := under(names.Table, s.name); found && !slices.Contains(s.feeding, sqltext.Fold(names.Table)) {
+					logged, last = logged+1, rec.Serial
+				}
+				return nil
+			})
+			if err != nil {
+				return err
+			}
+		}
+		if logged == s.changes {
+			continue
+		}
+		why := fmt.Sprintf("%s is a virtual table of the module %s, whose storage can only be taken back whole", s.name, sqltext.Module(s.sql))
+		if last != 0 {
+			why += fmt.Sprintf(", and it has other changes, up to serial %d", last)
+		}
+		if len(s.feeding) > 0 {
+			return onlyTheApplication("%s", why)
+		}
+		return fmt.Errorf("%s\nnothing changed; undo those too, or leave it out with auditfilter --invert --table %s and have the application write its rows again",
+			why, say.Word(s.name+"_*"))
 	}
 	return nil
 }
 
-// reindexText rebuilds each full-text index whose external content has changed, since the triggers that feed it were off.
-func (p *pass) reindexText() error {
-	virtual, err := p.db.virtualTables()
-	if err != nil || len(p.changed) == 0 || p.tally.Blocked(p.opts.OnConflict) {
-		return err
+// refuseFractions refuses a REAL of more than 15 digits on its way into a full-text index. Older versions of SQLite
+// index it rounded and ours does not, so each would leave the other's words behind in the index.
+func (w *writer) refuseFractions(t *table, values record.Row) error {
+	feeds := w.search.prepared[t]
+	if t.module != "fts5" && len(feeds) == 0 || w.db.script != nil {
+		return nil
 	}
-	for _, v := range virtual {
-		content := sqltext.Option(v.sql, "content")
-		if !strings.HasPrefix(sqltext.Module(v.sql), "fts") || content == "" {
+	for _, c := range values {
+		rounded, _ := strconv.ParseFloat(strconv.FormatFloat(c.Value.Real, 'g', 15, 64), 64) // out of range is unequal too
+		if rounded == c.Value.Real {
 			continue
 		}
-		sources, exists := p.db.sources(content)
-		if !exists || !slices.ContainsFunc(append(sources, v.name), func(name string) bool { return p.changed[sqltext.Fold(name)] }) {
-			continue
+		indexedBy := func(sql string) bool {
+			definition := sqltext.Column(sql, c.Name)
+			return definition != "" && !sqltext.Mentions(definition, "unindexed")
 		}
-		if err := p.db.Exec("INSERT INTO "+qualified(v.name)+"("+sqltext.Quote(v.name)+") VALUES(?)", record.TextValue("rebuild")); err != nil {
-			return fmt.Errorf("the full-text index %s: %w", v.name, err)
+		if t.module == "fts5" && indexedBy(t.sql) || slices.ContainsFunc(feeds, func(f *feed) bool { return indexedBy(f.index.sql) }) {
+			return onlyTheApplication("%s.%s holds the REAL %v, which versions of SQLite index as different words", t.name, c.Name, c.Value.Real)
 		}
 	}
 	return nil

@@ -1,7 +1,9 @@
 package sqlrows
 
 import (
+	"cmp"
 	"errors"
+	"slices"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/scratch"
@@ -50,7 +52,7 @@ func (e *rowEditor) eachWaiting(op record.Op, visit func(*change, *record.Record
 		if err != nil {
 			return err
 		}
-		return visit(&change{n: tag >> 1, forced: tag&1 == 1, op: op, table: t, key: rec.Key, rowid: rec.Rowid, set: rec.After}, rec)
+		return visit(&change{n: tag >> 1, forced: tag&1 == 1, op: op, table: t, key: rec.Key, rowid: rec.Rowid, oldRowid: rec.OldRowid, set: rec.After}, rec)
 	})
 }
 
@@ -95,7 +97,7 @@ func (e *rowEditor) swap(failed *bitSet) error {
 		if failed.has(c.n) {
 			return nil
 		}
-		found, err := e.db.find(c.table, c.key, c.rowid)
+		found, err := e.db.find(c.table, c.key, cmp.Or(c.oldRowid, c.rowid))
 		if err != nil {
 			return err
 		}
@@ -104,7 +106,12 @@ func (e *rowEditor) swap(failed *bitSet) error {
 			_, err := e.proceed(c, firm(c.problemf("", "the transaction changes this row twice")))
 			return err
 		}
-		row := c.table.with(found[0], c.set)
+		row := c.table.with(found[0], slices.DeleteFunc(slices.Clone(c.set), func(column record.Column) bool {
+			return e.alters.dropping[idOf(c.table.name, column.Name)] != nil
+		}))
+		if c.oldRowid != nil {
+			row.rowid = c.rowid
+		}
 		if err := e.write.deleteRow(c, found[0]); err != nil {
 			return err
 		}
@@ -120,7 +127,7 @@ func (e *rowEditor) swap(failed *bitSet) error {
 			return err
 		}
 		c := &change{n: n, op: record.Update, table: t, key: rec.Key, rowid: rec.Rowid, set: rec.Before}
-		if err = e.write.insertRow(c, rec.After); !rejected(err) {
+		if err = e.write.insertRow(c, rec.After, true); !rejected(err) {
 			return err
 		}
 		again = errAgain

@@ -1,6 +1,7 @@
 package sqlrows
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -18,6 +19,8 @@ type writer struct {
 	tables  map[string]*table // by folded name
 	foreign *foreignKeys
 	moved   *movedRows
+	search  *searchIndexes
+	storage []*storage
 }
 
 // forget drops what is known of the tables, after a change to the schema.
@@ -28,6 +31,11 @@ func (w *writer) forget() {
 
 // leaving is told of a row before it is deleted, or before an update sets some of its columns.
 func (w *writer) leaving(c *change, row *stored, set record.Row) error {
+	if row != nil {
+		if err := w.checkFormulas(c, row, set, false); err != nil {
+			return err
+		}
+	}
 	for _, k := range c.table.parents {
 		if err := w.foreign.collect(c, k, k.to, 1, row, set); err != nil {
 			return err
@@ -38,6 +46,9 @@ func (w *writer) leaving(c *change, row *stored, set record.Row) error {
 
 // arrived is told of a row after it is inserted, or after an update set some of its columns.
 func (w *writer) arrived(c *change, row *stored, set record.Row) error {
+	if err := w.checkFormulas(c, row, set, true); err != nil {
+		return err
+	}
 	for _, k := range c.table.childOf {
 		if err := w.foreign.collect(c, k, k.from, 0, row, set); err != nil {
 			return err
@@ -53,15 +64,22 @@ func (w *writer) arrived(c *change, row *stored, set record.Row) error {
 	return nil
 }
 
-// insertRow inserts a row, under the change's rowid if it can, and leaves in the change the key that the row got.
-func (w *writer) insertRow(c *change, image record.Row) error {
+// insertRow inserts a row, and leaves in the change the key that the row got. If the change's
+// rowid is not its key and is taken, then any other will do, but only once nothing more can move out of the way.
+func (w *writer) insertRow(c *change, image record.Row, last bool) error {
 	t, rowid := c.table, c.rowid
 	if t.rowid == "" || t.aliased && slices.ContainsFunc(image, func(column record.Column) bool { return column.Name == t.key[0] }) {
 		rowid = nil
 	}
+	if err := w.changing(t, record.Insert, image, image); err != nil {
+		return err
+	}
 	err := w.insertInto(t, image, rowid)
-	if rowid != nil && t.key != nil && !t.aliased && errors.Is(err, sqlite3.CONSTRAINT_ROWID) {
-		err = w.insertInto(t, image, nil) // the rowid is not its key, so any will do
+	if last && rowid != nil && t.key != nil && !t.aliased && errors.Is(err, sqlite3.CONSTRAINT_ROWID) {
+		if joined, failed := w.joinedByRowid(t); joined || failed != nil {
+			return cmp.Or(failed, err)
+		}
+		err = w.insertInto(t, image, nil)
 	}
 	if err != nil {
 		return err
@@ -90,10 +108,78 @@ func (w *writer) insertInto(t *table, image record.Row, rowid *int64) error {
 	if rowid != nil {
 		names, values = append(names, t.rowid), append(values, record.IntValue(*rowid))
 	}
-	if len(names) == 0 {
-		return w.db.Exec("INSERT OR ABORT INTO " + t.quoted + " DEFAULT VALUES")
+	sql := "INSERT" + t.orAbort() + " INTO " + t.quoted + " DEFAULT VALUES"
+	if len(names) > 0 {
+		sql = "INSERT" + t.orAbort() + " INTO " + t.quoted + "(" + strings.Join(names, ",") + ") VALUES(?" + strings.Repeat(",?", len(names)-1) + ")"
 	}
-	return w.db.Exec("INSERT OR ABORT INTO "+t.quoted+"("+strings.Join(names, ",")+") VALUES(?"+strings.Repeat(",?", len(names)-1)+")", values...)
+	err := w.db.Exec(sql, values...)
+	if err == nil {
+		w.db.script.row(sql, values...)
+	}
+	return err
+}
+
+// orAbort overrides a table's own ON CONFLICT clauses, which would delete other rows or drop a change unseen.
+// It would override those in its triggers too, so it is left out where it is not needed.
+func (t *table) orAbort() string {
+	if t.resolvesConflicts {
+		return " OR ABORT"
+	}
+	return ""
+}
+
+// joinedByRowid reports whether the triggers of a table put its rowids in other tables, whose rows a new rowid would mislead.
+func (w *writer) joinedByRowid(t *table) (bool, error) {
+	attached, err := w.db.attached(t.name)
+	return slices.ContainsFunc(attached, func(o object) bool {
+		return slices.ContainsFunc(sqltext.TriggerOf(o.sql).Statements, func(statement string) bool {
+			_, fed := w.search.indexes[sqltext.Fold(sqltext.Target(statement))]
+			tokens := sqltext.Tokens(statement)
+			for i := 2; i < len(tokens) && !fed; i++ {
+				if tokens[i-2].Is("new", "old") && slices.Contains(rowidNames, sqltext.Fold(tokens[i].Text)) && sqltext.Fold(sqltext.Target(statement)) != sqltext.Fold(t.name) {
+					return true
+				}
+			}
+			return false
+		})
+	}), err
+}
+
+// changing is told before each write, with the columns that it sets and all the values that come and go.
+func (w *writer) changing(t *table, op record.Op, set, values record.Row) error {
+	if err := w.search.changing(t, op, set); err != nil {
+		return err
+	}
+	return w.refuseFractions(t, values)
+}
+
+// execAt runs an UPDATE or DELETE, given without its condition, on one row. A script checks the columns given, or else all.
+func (w *writer) execAt(t *table, row *stored, columns record.Row, sql string, values []record.Value) error {
+	where, args := t.at(row)
+	err := w.db.Exec(sql+where, append(values, args...)...)
+	if err == nil && w.db.script != nil {
+		where, args = t.guard(row, columns)
+		w.db.script.row(sql+where, append(values, args...)...)
+	}
+	return err
+}
+
+func (w *writer) updateRow(c *change, row *stored, set record.Row) error {
+	t := c.table
+	assignments, values := make([]string, len(set)), make([]record.Value, len(set))
+	for i, column := range set {
+		assignments[i], values[i] = t.columns[t.column(column.Name)].quoted+"=?", column.Value
+	}
+	if err := w.changing(t, record.Update, set, append(t.image(row), set...)); err != nil {
+		return err
+	}
+	if err := w.leaving(c, row, set); err != nil {
+		return err
+	}
+	if err := w.execAt(t, row, set, "UPDATE"+t.orAbort()+" "+t.quoted+" SET "+strings.Join(assignments, ","), values); err != nil {
+		return err
+	}
+	return w.arrived(c, t.with(row, set), set)
 }
 
 // table returns the table of that name, ready to be changed, or nil if there is none.
@@ -103,10 +189,7 @@ func (w *writer) table(name string) (*table, error) {
 	}
 	t, err := w.db.describe(name)
 	if err == nil && t != nil {
-		err = w.db.refuseShadow(t)
-	}
-	if err == nil && t != nil && !w.opts.Exact {
-		err = w.foreign.watchTable(t)
+		err = w.watch(t)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
@@ -115,10 +198,31 @@ func (w *writer) table(name string) (*table, error) {
 	return t, nil
 }
 
+// watch finds out what must be told of a table's changes.
+func (w *writer) watch(t *table) (err error) {
+	if t.storage, err = w.storageOf(t); err != nil {
+		return err
+	}
+	switch {
+	case t.module != "":
+	case w.db.script == nil:
+		t.formulas, err = w.db.formulas(t)
+	default: // the trial's indexes must agree with its stand-ins
+		err = w.db.Conn.Exec("REINDEX " + t.quoted)
+	}
+	if err != nil || w.opts.Exact {
+		return err
+	}
+	return w.foreign.watchTable(t)
+}
+
 func (w *writer) deleteRow(c *change, row *stored) error {
+	t := c.table
+	if err := w.changing(t, record.Delete, nil, t.image(row)); err != nil {
+		return err
+	}
 	if err := w.leaving(c, row, nil); err != nil {
 		return err
 	}
-	where, args := c.table.at(row)
-	return w.db.Exec("DELETE FROM "+c.table.quoted+where, args...)
+	return w.execAt(t, row, nil, "DELETE FROM "+t.quoted, nil)
 }

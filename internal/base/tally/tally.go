@@ -5,6 +5,7 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"afterlook/formats/record"
@@ -73,6 +74,18 @@ type Cause struct {
 
 func (c Conflict) String() string { return say.Escape(c.Area + ": " + c.Text) }
 
+// Names is a set, in the order in which its members came.
+type Names []string
+
+// Add adds the names that are new.
+func (n *Names) Add(names ...string) {
+	for _, name := range names {
+		if !slices.Contains(*n, name) {
+			*n = append(*n, name)
+		}
+	}
+}
+
 // keptWhole is how many conflicts stay in memory, where the trail's account can still be added to them.
 const keptWhole = 2000
 
@@ -87,6 +100,8 @@ type Tally struct {
 	Torn bool
 	// Foreign means that a conflict is over a foreign key.
 	Foreign bool
+	// Stamps and Unfilled name, as TABLE.COLUMN, the columns for which --keep-later and --fill would settle conflicts.
+	Stamps, Unfilled Names
 	// First holds the first conflicts. Lines gives them all.
 	First []Conflict
 
@@ -110,6 +125,8 @@ func (t *Tally) Merge(other *Tally) error {
 	t.Skipped.Merge(other.Skipped)
 	t.Conflicts.Merge(other.Conflicts)
 	t.Firm += other.Firm
+	t.Stamps.Add(other.Stamps...)
+	t.Unfilled.Add(other.Unfilled...)
 	t.Stuck, t.Torn, t.Foreign = t.Stuck || other.Stuck, t.Torn || other.Torn, t.Foreign || other.Foreign
 	for _, c := range other.First {
 		if err := t.Report(c); err != nil {

@@ -1,0 +1,57 @@
+package history
+
+import (
+	"afterlook/formats/record"
+	"afterlook/internal/base/sqltext"
+)
+
+// eachRow reads the area's row records from a serial on, as far as Scan has read.
+func (h *History) eachRow(first uint64, visit func(*record.Record) error) error {
+	var rec record.Record
+	return h.trail.Read(max(first, 1)-1, h.scanned, func(raw record.Raw) error {
+		if raw.Type() != record.TypeRow || string(raw.Text("area")) != h.area {
+			return nil
+		}
+		if err := raw.Decode(&rec); err != nil {
+			return err
+		}
+		return visit(&rec)
+	})
+}
+
+// Knows reports whether the trail still has all that happened from a serial on. A nil History knows nothing.
+func (h *History) Knows(serial uint64) bool {
+	return h != nil && h.trail != nil && serial > h.pruned
+}
+
+// Rows reads from the trail the row changes from a serial on, each with the present names of its table and columns.
+// It is for the rare questions that Scan does not prepare for. The inserts by which a migration copied a table are left out.
+func (h *History) Rows(first uint64, visit func(rec *record.Record, names *Names) error) error {
+	return h.eachRow(first, func(rec *record.Record) error {
+		if rec.Op == record.Insert && h.isCopying(rec.Serial, rec.Table, rec.Op) {
+			return nil
+		}
+		return visit(rec, h.namesOf(rec))
+	})
+}
+
+// namesOf returns the present names for a logged row. The last rows of a table that was replaced lead to its replacement.
+func (h *History) namesOf(rec *record.Record) *Names {
+	for _, r := range h.replacements {
+		if r.InOld(rec.Serial, rec.Table, rec.Op) {
+			later := h.Follow(r.Take.Serial, r.Name)
+			return &Names{Table: later.Table, steps: append([]step{r.step}, later.steps...)}
+		}
+	}
+	return h.Follow(rec.Serial, rec.Table)
+}
+
+// Get returns the value in an image of the column that now has a name.
+func (n *Names) Get(image record.Row, name string) (record.Value, bool) {
+	for _, c := range image {
+		if present, _ := n.Column(c.Name); sqltext.Fold(present) == sqltext.Fold(name) {
+			return c.Value, true
+		}
+	}
+	return record.Value{}, false
+}

@@ -1,0 +1,266 @@
+package sqlrows
+
+import (
+	"errors"
+	"slices"
+	"strings"
+
+	"afterlook/formats/record"
+	"afterlook/internal/apply/history"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/base/sqltext"
+)
+
+// settleTables is the second stage of the transaction's alter records.
+func (e *schemaEditor) settleTables() error {
+	for i := 0; i < len(e.alters.goals) && !e.alters.unfilled; i++ {
+		goal := &e.alters.goals[i]
+		err := e.schemaChange(goal, func() error { return e.redefine(goal) })
+		if _, blocked := errors.AsType[obstacle](err); blocked {
+			e.tally.Stuck = true // the first stage is made, so there is no skipping this
+		} else if err != nil {
+			return err
+		}
+	}
+	if len(e.alters.goals) < len(e.alters.records) && (len(e.alters.loose) > 0 || e.alters.spared) {
+		e.tally.Torn = true
+	}
+	return nil
+}
+
+// redefine gives a table the definition in AfterSQL, to the letter.
+func (e *schemaEditor) redefine(goal *record.Record) error {
+	t, err := e.db.describe(goal.Name)
+	switch {
+	case err != nil || t == nil || t.sql == goal.AfterSQL:
+		return err
+	case sqltext.Respelt(t.sql, goal.AfterSQL, e.alters.renames) && strings.HasPrefix(goal.AfterSQL, "CREATE "):
+		if e.db.script != nil { // it means the same, and not every application may write to its schema
+			return nil
+		}
+		// This takes out the quotes and spaces that ALTER TABLE left behind.
+		return e.db.editSchema("UPDATE main.sqlite_schema SET sql=? WHERE type='table' AND name=?", record.TextValue(goal.AfterSQL), record.TextValue(t.name))
+	case t.module != "":
+		return obstaclef("a virtual table cannot be redefined")
+	}
+	return e.rebuild(t, goal.AfterSQL)
+}
+
+// loosen takes from a table the constraints and types that would keep its rows from holding, for a while,
+// the values of either definition. It keeps the key, the defaults and the foreign keys of single columns.
+func (e *schemaEditor) loosen(rec *record.Record) error {
+	names := e.opts.History.Follow(e.serial, history.EarlierName(rec))
+	t, err := e.db.describe(names.Table)
+	if err != nil || t == nil || t.module != "" {
+		return err // it is reported in the record's turn
+	}
+	var retyped []string
+	for i, origin := range sqltext.ColumnsOf(rec).Origins {
+		if origin >= 0 && !sqltext.Same(sqltext.Type(sqltext.Column(rec.BeforeSQL, rec.OldColumns[origin])), sqltext.Type(sqltext.Column(rec.AfterSQL, rec.NewColumns[i]))) {
+			present, _ := names.Column(rec.OldColumns[origin])
+			retyped = append(retyped, sqltext.Fold(present))
+		}
+	}
+	parts, _ := sqltext.Parts(t.sql)
+	var kept []string
+	for _, p := range parts {
+		switch isKey := sqltext.Has(sqltext.Tokens(p.Text), "primary"); {
+		case p.IsConstraint() && !isKey:
+		case isKey || sqltext.Generated(p.Text) || slices.Contains(t.key, p.Name):
+			kept = append(kept, p.Text)
+		default:
+			kept = append(kept, looseColumn(t.sql, p.Name, !slices.Contains(retyped, sqltext.Fold(p.Name)), sqltext.DefaultValue(p.Text)))
+		}
+	}
+	options := ""
+	if sqltext.Has(sqltext.Split(t.sql).Tail, "without") {
+		options = " WITHOUT ROWID"
+	}
+	e.alters.loose[sqltext.Fold(t.name)] = true
+	err = e.schemaChange(rec, func() error { return e.rebuild(t, createTable(t.name, kept, options)) })
+	if _, blocked := errors.AsType[obstacle](err); blocked {
+		e.tally.Stuck = true
+		return nil
+	}
+	return err
+}
+
+// looseColumn defines a column of a table without its constraints, but for its parent, so that its foreign key is still checked.
+func looseColumn(sql, name string, typed bool, fallback string) string {
+	words := []string{sqltext.Quote(name)}
+	if declared := sqltext.Type(sqltext.Column(sql, name)); typed && !isUntyped(declared) {
+		words = append(words, declared)
+	}
+	if fallback != "" {
+		words = append(words, "DEFAULT "+fallback)
+	}
+	return strings.TrimSpace(strings.Join(append(words, sqltext.References(sql, name)), " "))
+}
+
+func createTable(name string, parts []string, options string) string {
+	return "CREATE TABLE " + sqltext.Quote(name) + " (" + strings.Join(parts, ", ") + ")" + options
+}
+
+// rebuild copies a table into a new definition, and puts back its indexes, triggers and counter.
+func (e *schemaEditor) rebuild(old *table, sql string) error {
+	const aside = "afterlook_rebuilding"
+	db := e.db
+	attached, err := db.attached(old.name)
+	if err != nil {
+		return err
+	}
+	if err := db.checkAllEntries(old); err != nil {
+		return err
+	}
+	if err := db.renameAlone(old.quoted, aside); err != nil {
+		return err
+	}
+	if err := db.statement(sql); err != nil {
+		return err
+	}
+	t, err := db.describe(old.name)
+	if err != nil {
+		return err
+	}
+	if t == nil {
+		return fault.Damagedf("its definition is that of another table; nothing changed")
+	}
+	copyRows := copySQL(old, t) + " FROM main." + aside
+	if err := db.Conn.Exec(copyRows); err != nil {
+		return err
+	}
+	db.script.add(copyRows)
+	db.script.expect("(SELECT count(*) FROM " + t.quoted + ")=(SELECT count(*) FROM main." + aside + ")")
+	if sqltext.Mentions(old.sql, "autoincrement") {
+		seq, _ := db.Value("SELECT seq FROM main.sqlite_sequence WHERE name=?", record.TextValue(aside)) // the word may be only a name
+		if seq.Int > 0 {
+			err = errors.Join(db.pin("SELECT seq FROM main.sqlite_sequence WHERE name=?", record.TextValue(aside)), db.raiseSequence(t.name, seq.Int))
+		}
+	}
+	err = errors.Join(err, db.define("DROP TABLE main."+aside))
+	for i := 0; i < len(attached) && err == nil; i++ {
+		err = db.statement(attached[i].sql)
+	}
+	if err != nil {
+		return err
+	}
+	return db.checkTable(t.name, "")
+}
+
+// renameAlone renames a table, and leaves as they are the views and foreign keys that name it.
+func (db *database) renameAlone(quoted, name string) error {
+	pragma := func(value string) error {
+		db.script.add("PRAGMA legacy_alter_table=" + value)
+		return db.Conn.Exec("PRAGMA legacy_alter_table=" + value)
+	}
+	return errors.Join(pragma("ON"), db.define("ALTER TABLE "+quoted+" RENAME TO "+name), pragma("OFF"))
+}
+
+func copySQL(old, t *table) string {
+	var into, from []string
+	for _, c := range t.columns {
+		if _, generated := old.generated[sqltext.Fold(c.name)]; generated || old.column(c.name) >= 0 {
+			into, from = append(into, c.quoted), append(from, c.quoted)
+		}
+	}
+	if t.rowid != "" && !t.aliased && old.rowid != "" {
+		into, from = append(into, t.rowid), append(from, old.rowid)
+	}
+	return "INSERT OR ABORT INTO " + t.quoted + "(" + strings.Join(into, ",") + ") SELECT " + strings.Join(from, ",")
+}
+
+// merger makes an alter record's changes in a definition that has had others since.
+type merger struct {
+	names   *history.Names
+	renames map[string]bool // the names, folded, that the transaction takes or gives
+	parts   []sqltext.Part
+}
+
+// same compares two parts of definitions, whatever the transaction calls things.
+func (m *merger) same(a, b string) bool {
+	blank := func(text string) string {
+		return sqltext.Substitute(text, func(word string) (string, bool) { return "renamed", m.renames[sqltext.Fold(word)] })
+	}
+	return sqltext.Same(blank(a), blank(b))
+}
+
+// today spells a part of the record's definitions with the names that its columns have been given since.
+func (m *merger) today(p sqltext.Part) sqltext.Part {
+	p.Name, _ = m.names.Column(p.Name)
+	p.Text = sqltext.Substitute(p.Text, func(word string) (string, bool) {
+		present, _ := m.names.Column(word)
+		return sqltext.Quote(present), present != word
+	})
+	return p
+}
+
+func (m *merger) column(name string) int {
+	return slices.IndexFunc(m.parts, func(p sqltext.Part) bool { return !p.IsConstraint() && sqltext.Fold(p.Name) == sqltext.Fold(name) })
+}
+
+// merge returns the definition, given the present one with the record's renames made. It fails if both changed the same part.
+func (m *merger) merge(now, name string, rec *record.Record, inPlace bool) (sql string, ok bool) {
+	was, wasOptions := sqltext.Parts(rec.BeforeSQL)
+	is, isOptions := sqltext.Parts(rec.AfterSQL)
+	parts, options := sqltext.Parts(now)
+	columns := sqltext.ColumnsOf(rec)
+	if len(was) < len(rec.OldColumns) || len(is) < len(rec.NewColumns) {
+		return "", false
+	}
+	m.parts = slices.Clone(parts)
+	for _, dropped := range columns.Dropped {
+		if at := m.column(m.today(sqltext.Part{Name: dropped}).Name); at >= 0 {
+			m.parts = slices.Delete(m.parts, at, at+1)
+		}
+	}
+	previous := -1
+	for i, origin := range columns.Origins {
+		goal := m.today(is[i])
+		at := m.column(goal.Name)
+		switch {
+		case origin < 0 && at >= 0 && !inPlace:
+			m.parts[at] = goal
+		case origin < 0:
+			if at >= 0 {
+				m.parts = slices.Delete(m.parts, at, at+1)
+			}
+			at = min(previous+1, len(m.parts))
+			m.parts = slices.Insert(m.parts, at, goal)
+		case at < 0 || m.same(was[origin].Text, is[i].Text) || m.same(m.parts[at].Text, goal.Text):
+		case m.same(m.parts[at].Text, m.today(was[origin]).Text):
+			m.parts[at] = goal
+		default:
+			return "", false
+		}
+		if at >= 0 {
+			previous = at
+		}
+	}
+	m.mergeConstraints(was[len(rec.OldColumns):], is[len(rec.NewColumns):])
+	if !sqltext.Same(wasOptions, isOptions) {
+		options = isOptions
+	} else if slices.EqualFunc(parts, m.parts, func(a, b sqltext.Part) bool { return a.Text == b.Text }) {
+		return now, true
+	}
+	texts := make([]string, len(m.parts))
+	for i, p := range m.parts {
+		texts[i] = p.Text
+	}
+	return createTable(name, texts, options), true
+}
+
+func (m *merger) mergeConstraints(was, is []sqltext.Part) {
+	like := func(p sqltext.Part) func(sqltext.Part) bool {
+		return func(q sqltext.Part) bool { return m.same(p.Text, q.Text) }
+	}
+	for _, p := range was {
+		if !slices.ContainsFunc(is, like(p)) {
+			m.parts = slices.DeleteFunc(m.parts, like(m.today(p)))
+		}
+	}
+	for _, p := range is {
+		if !slices.ContainsFunc(was, like(p)) && !slices.ContainsFunc(m.parts, like(m.today(p))) {
+			m.parts = append(m.parts, m.today(p))
+		}
+	}
+}
