@@ -10,6 +10,7 @@ import (
 	"golang.org/x/term"
 
 	"afterlook/internal/apply"
+	"afterlook/internal/base/duration"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/cli/tool"
@@ -37,6 +38,7 @@ func main() {
 				&cli.BoolFlag{Name: "allow-shared", Usage: "undo work that may be someone else's, because they had the file open during the run"},
 				&cli.BoolFlag{Name: "all", Usage: "undo an unfiltered, unbounded stream on live areas: their whole history"},
 				&cli.StringFlag{Name: "as", Usage: "log the change under `USER` (default: a hand-written stream's user, else applylog)"},
+				&cli.StringFlag{Name: "max-lock", Usage: "check everything first, then commit in slices that each hold the write lock no longer than `DURATION`; not all-or-nothing"},
 				&cli.BoolFlag{Name: "resume", Usage: "read no stream; only complete an apply that was interrupted, if there is one"},
 			},
 			Action: run,
@@ -50,8 +52,9 @@ func main() {
 		Examples: []string{
 			"auditcat | auditfilter --user bob | applylog --undo --dry-run",
 			"auditcat | auditfilter --user bob | applylog --undo",
-			"dumpr --to was --until 10:42 && auditcat --until 10:42 | applylog --to was",
-			"dumpr && auditcat | applylog",
+			"auditcat | auditfilter --run 7 | applylog --undo --max-lock 200ms",
+			"auditcat --for standby | applylog --to standby",
+			"dumpr && auditcat | auditfilter --user bob | applylog",
 			"applylog --as dba < patch.json",
 		},
 	})
@@ -98,10 +101,25 @@ func options(c *cli.Context) (apply.Options, error) {
 		}
 	}
 	for _, pair := range [][2]string{{"to", "as"}, {"undo", "again"}, {"format", "dry-run"}, {"format", "as"}, {"resume", "format"}, {"resume", "fill"},
+		{"max-lock", "to"}, {"max-lock", "format"},
 		{"resume", "undo"}, {"resume", "rows"}, {"resume", "again"}, {"resume", "dry-run"}, {"resume", "as"}} {
 		if err := tool.Exclusive(c, pair[:]...); err != nil {
 			return o, err
 		}
 	}
+	if c.IsSet("max-lock") {
+		err := parseMaxLock(&o, c.String("max-lock"))
+		return o, err
+	}
 	return o, nil
+}
+
+func parseMaxLock(o *apply.Options, text string) (err error) {
+	if o.MaxLock, err = duration.Parse(text); err != nil {
+		return fault.Usagef("--max-lock: %w", err)
+	} else if o.MaxLock <= 0 {
+		return fault.Usagef("--max-lock needs a time above zero, such as 200ms")
+	}
+	duration.Explain(tool.Say, "--max-lock", text)
+	return nil
 }

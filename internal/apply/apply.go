@@ -3,6 +3,8 @@
 // A stream that fits goes by pages, through package pages. Any other goes by
 // rows, as a job: the stream is read to its end, every area is changed
 // tentatively, an intent is recorded, and only then is the first one committed.
+// A job may be tried first and committed in slices (slices.go), and a large undo
+// of a live database's newest transactions puts their pages back (rewind.go).
 package apply
 
 import (
@@ -10,6 +12,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"time"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/pages"
@@ -35,6 +38,8 @@ type Options struct {
 	KeepLater, Fill []string
 	// SQL makes a dry run write a script for the application to run, in place of the list of changes.
 	SQL bool
+	// MaxLock, unless it is 0, is the longest to hold a write lock. The changes are then committed in slices.
+	MaxLock time.Duration
 	// Preview is where a dry run lists the changes.
 	Preview io.Writer
 }
@@ -74,6 +79,8 @@ func Undo(db *store.DB, session *writer.Session, feed func(add func(record.Raw) 
 	j := newJob(t, Options{Undo: true, OnConflict: tally.Stop})
 	j.script = script.New(&record.Header{Source: record.FromTrail, Pages: true, Rows: true, Selective: true})
 	defer j.script.Close()
+	defer j.pages.units.Reset()
+	j.keepPages()
 	if err := feed(j.script.Add); err != nil {
 		return err
 	}
@@ -137,10 +144,12 @@ func (j *job) apply(r *record.Reader) error {
 	}
 	j.script = script.New(r.Header)
 	defer j.script.Close()
+	defer j.pages.units.Reset()
+	j.json = r.JSON() || j.script.Header.Probe != 0
+	j.keepPages()
 	if err := j.script.Read(r); err != nil {
 		return err
 	}
-	j.json = r.JSON() || j.script.Header.Probe != 0
 	return j.byRows()
 }
 

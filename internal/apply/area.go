@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"time"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
@@ -21,6 +22,7 @@ type areaJob struct {
 	editor
 	job      *job
 	path     string
+	snapshot string         // for a trial, a file that holds the area and keeps still
 	live     bool           // it is captured
 	restored *position.Area // where it stands, if it is a restored file
 	part     *script.Area
@@ -33,6 +35,9 @@ type areaJob struct {
 	serials, skipped position.Spans // of the stream's transactions, if they are the target's own
 	takenBack        position.Spans // the serials that those transactions themselves undo
 	history          *history.History
+
+	took                time.Duration // to make the changes
+	saved, largestBatch int           // records in the intent
 }
 
 // editor is all that differs between the kinds of area. Its methods are called in this order.
@@ -49,9 +54,13 @@ type editor interface {
 	prepare() error
 	// hasLock reports whether lock keeps the application out.
 	hasLock() bool
+	// wait sets how long it waits for the application from now on.
+	wait(patience time.Duration) error
 	lock() error
 	// change makes the changes, so that they can still be given up.
 	change() error
+	// flush does the waiting that commit would otherwise do.
+	flush(patience time.Duration) error
 	tally() *tally.Tally
 	changed() bool
 	// list writes each change, for a dry run.

@@ -27,6 +27,9 @@ func (j *job) commit() error {
 	if err := j.recordIntent(in, areas); err != nil {
 		return j.cancelIntent(err)
 	}
+	if j.MaxLock > 0 {
+		return j.commitInSlices()
+	}
 	for i, a := range areas {
 		if err := j.commitStep(in, a); fault.StatusOf(err) == fault.Busy && i == 0 {
 			return j.cancelIntent(err)
@@ -38,8 +41,11 @@ func (j *job) commit() error {
 }
 
 func (j *job) newIntent(areas []*areaJob) (*intent, error) {
-	in := &intent{Version: intentVersion, ID: rand.Text(), Digest: j.script.Digest(), Serial: j.head(), Label: j.label, Undo: j.Undo, Written: j.script.Written,
+	in := &intent{Version: wholeIntent, ID: rand.Text(), Digest: j.script.Digest(), Serial: j.head(), Label: j.label, Undo: j.Undo, Written: j.script.Written,
 		JSON: j.json, Policy: j.OnConflict, Filters: partOf(&j.script.Header), Serials: map[string]position.Spans{}, Up: j.recovered}
+	if j.MaxLock > 0 {
+		in.Version, in.MaxLock, in.KeepLater = intentVersion, j.MaxLock, j.KeepLater
+	}
 	for _, a := range j.areas {
 		if !a.live {
 			in.Serials[a.Name] = a.serials
@@ -49,6 +55,9 @@ func (j *job) newIntent(areas []*areaJob) (*intent, error) {
 		s := step{Area: a.Name, Restored: !a.live}
 		if err := a.describe(&s); err != nil {
 			return nil, err
+		}
+		if s.Pages {
+			in.Version = intentVersion
 		}
 		in.Steps = append(in.Steps, s)
 	}
@@ -80,7 +89,7 @@ func (j *job) unfinished(cause error) error {
 	return fault.With(fault.Failed, fmt.Errorf("%w\nthe apply is recorded but not complete; when that is put right, complete it with: %s --resume", cause, j.command))
 }
 
-func (j *job) commitStep(in *intent, a *areaJob) error {
+func (j *job) commitArea(a *areaJob) error {
 	wrote, err := a.commit()
 	if err != nil {
 		return fmt.Errorf("%s: %w", a.Name, err)
@@ -88,6 +97,13 @@ func (j *job) commitStep(in *intent, a *areaJob) error {
 	if wrote && a.live {
 		j.committed(a.Name)
 		j.logged = true
+	}
+	return nil
+}
+
+func (j *job) commitStep(in *intent, a *areaJob) error {
+	if err := j.commitArea(a); err != nil {
+		return err
 	}
 	return in.advance(j.intentFile, 1+slices.IndexFunc(in.Steps, func(s step) bool { return s.Area == a.Name }))
 }
@@ -98,6 +114,7 @@ func (j *job) finish(in *intent) error {
 	// also checkpoints, so that the file alone holds the result.
 	j.closeAreas()
 	j.script.Close()
+	j.pages.units.Reset()
 	debug.FreeOSMemory()
 	for _, step := range []func() error{j.release, func() error { return j.noteResult(in) }, j.forgetIntent} {
 		if err := step(); err != nil {

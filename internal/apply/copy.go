@@ -97,9 +97,13 @@ func (t *copyTarget) conclude(*intent) error     { return nil }
 // unlogged is the logger of a target that has no live area.
 type unlogged struct{}
 
-func (unlogged) head() uint64                        { return 0 }
-func (unlogged) trail() (*trail.Trail, error)        { return nil, errors.ErrUnsupported }
-func (unlogged) sync([]string) error                 { return nil }
-func (unlogged) expect(record.Label, []string) error { return nil }
-func (unlogged) committed(string)                    {}
-func (unlogged) settle() error                       { return nil }
+func (unlogged) head() uint64                                 { return 0 }
+func (unlogged) loggedState(string) record.State              { return record.State{} }
+func (unlogged) trail() (*trail.Trail, error)                 { return nil, errors.ErrUnsupported }
+func (unlogged) sync([]string) error                          { return nil }
+func (unlogged) snapshot([]string) (map[string]string, error) { return nil, nil }
+func (unlogged) dumping() bool                                { return false }
+func (unlogged) standBy([]string) error                       { return nil }
+func (unlogged) expect(record.Label, []string) error          { return nil }
+func (unlogged) committed(string)                             {}
+func (unlogged) settle() error                                { return nil }

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
@@ -144,7 +145,9 @@ func (e *flatEditor) stage(old, replacement *io.SectionReader) (err error) {
 	return e.staged.Sync()
 }
 
-func (e *flatEditor) hasLock() bool { return false }
+func (e *flatEditor) hasLock() bool             { return false }
+func (e *flatEditor) wait(time.Duration) error  { return nil }
+func (e *flatEditor) flush(time.Duration) error { return nil }
 
 // lock refuses a file that a process is writing: that process would go on writing to the old one.
 func (e *flatEditor) lock() error {

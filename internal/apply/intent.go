@@ -6,8 +6,10 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"path/filepath"
+	"time"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
@@ -17,7 +19,11 @@ import (
 	"afterlook/internal/store/position"
 )
 
-const intentVersion = 1
+// An intent has the oldest version whose readers would complete it properly.
+const (
+	wholeIntent   = 1 // each step is one commit, made from its rows
+	intentVersion = 2
+)
 
 // intent is what a job has decided to do. Once it is on disk the job is bound
 // to happen, whoever ends up doing it. docs/formats/intent.md specifies the file.
@@ -33,6 +39,9 @@ type intent struct {
 	JSON    bool         `json:"json"`
 	Policy  tally.Policy `json:"policy"`
 	Filters string       `json:"filters"` // those that chose among a transaction's rows
+	// MaxLock, unless it is 0, means that each database's step is committed in slices, with KeepLater.
+	MaxLock   time.Duration `json:"max_lock,omitempty"`
+	KeepLater []string      `json:"keep_later,omitempty"`
 	// Steps are the commits, in order.
 	Steps []step `json:"steps"`
 	// Serials says, for each restored file, what to note in the position file afterwards.
@@ -43,6 +52,8 @@ type intent struct {
 	size    int64 // of the file, without the marks
 	resumed bool  // it was read back from the file
 	done    int   // how many steps are known to be committed
+	slice   slice // the last that was noted
+	slices  int64 // how many were
 }
 
 // step is one area's commit. Before and After identify a flat file's bytes, or a database's schema.
@@ -52,6 +63,8 @@ type step struct {
 	Before   string `json:"before"`
 	After    string `json:"after"`
 	Exact    bool   `json:"exact"` // its foreign keys are not checked
+	// Pages marks an undo by pages, which is its intent's only step. Before and After then identify bytes.
+	Pages bool `json:"pages,omitempty"`
 }
 
 // doneMark is appended to the file after each step. Anything else there is the remains of a torn write.
@@ -97,15 +110,56 @@ func (in *intent) write(path string, areas []*areaJob) error {
 
 // advance notes durably that the first n steps are committed.
 func (in *intent) advance(path string, n int) error {
+	marks, at := bytes.Repeat([]byte{doneMark}, n-in.done), in.size+int64(in.done)
+	in.done = n
+	return writeDurably(path, marks, at)
+}
+
+// slice is a range of the intent's transactions, counted from 0, that is about to be committed. All before From are.
+type slice struct{ From, To int64 }
+
+// Slices are noted after the room for the marks, a line each.
+const (
+	sliceFormat = "%016x %016x %08x\n"
+	sliceSize   = 16 + 1 + 16 + 1 + 8 + 1
+)
+
+func (s slice) line() []byte {
+	return fmt.Appendf(nil, sliceFormat, s.From, s.To, crc32.ChecksumIEEE(fmt.Append(nil, s.From, s.To)))
+}
+
+func (in *intent) sliceOffset(n int64) int64 { return in.size + int64(len(in.Steps)) + n*sliceSize }
+
+func (in *intent) noteSlice(path string, s slice) error {
+	in.slice = s
+	in.slices++
+	return writeDurably(path, s.line(), in.sliceOffset(in.slices-1))
+}
+
+// readSlices finds the last slice that was noted whole.
+func (in *intent) readSlices(f io.ReaderAt) {
+	for line := make([]byte, sliceSize); ; in.slices++ {
+		var s slice
+		var sum uint32
+		if n, _ := f.ReadAt(line, in.sliceOffset(in.slices)); n < sliceSize {
+			return
+		}
+		if _, err := fmt.Sscanf(string(line), sliceFormat, &s.From, &s.To, &sum); err != nil || !bytes.Equal(line, s.line()) {
+			return
+		}
+		in.slice = s
+	}
+}
+
+func writeDurably(path string, data []byte, at int64) error {
 	f, err := disk.Open(path)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	if _, err := f.WriteAt(bytes.Repeat([]byte{doneMark}, n-in.done), in.size+int64(in.done)); err != nil {
+	if _, err := f.WriteAt(data, at); err != nil {
 		return err
 	}
-	in.done = n
 	return f.Sync()
 }
 
@@ -134,6 +188,10 @@ func readIntent(f *io.SectionReader, s *script.Script) (*intent, error) {
 	marks := make([]byte, len(in.Steps))
 	n, _ := f.ReadAt(marks, in.size) // a mark that cannot be read only makes for more checking
 	in.done = n - len(bytes.TrimLeft(marks[:n], string(doneMark)))
+	if in.Steps[0].Pages {
+		return in, nil
+	}
+	in.readSlices(f)
 	r, err := record.NewReader(body)
 	if err != nil {
 		return nil, err

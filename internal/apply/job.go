@@ -2,9 +2,11 @@ package apply
 
 import (
 	"fmt"
+	"time"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
+	"afterlook/internal/base/progress"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
@@ -15,16 +17,23 @@ type job struct {
 	target
 	*files
 	script *script.Script
+	pages  pageLog
+	way    string // "rows" or "pages", for the report
 	json   bool
 	// own means that the stream's serials are those of the target's history.
 	own bool
 	// resumed means that the script is an intent's, whose changes have been checked once already.
 	resumed bool
+	// onTrial means that live databases are changed only in a private view, which needs none of their locks.
+	onTrial  bool
+	lockedAt time.Time // when it took its first write lock; zero if it has none
 
 	areas   []*areaJob
 	label   record.Label
 	serials position.Spans // of the transactions to make, if they are its own
 	tally   tally.Tally
+	skipped tally.Counts // because the target holds them already
+	late    tally.Counts // conflicts in slices, which had none on trial
 
 	transactions, held int64
 	oldestRun          uint64   // among the transactions to make
@@ -33,7 +42,9 @@ type job struct {
 	logged             bool     // it wrote to a live area
 }
 
-func newJob(t target, o Options) *job { return &job{Options: o, target: t, files: t.common()} }
+func newJob(t target, o Options) *job {
+	return &job{Options: o, target: t, files: t.common(), way: "rows"}
+}
 
 func (j *job) run() error {
 	defer j.discard()
@@ -44,7 +55,7 @@ func (j *job) run() error {
 	if err := j.review(j); err != nil {
 		return err
 	}
-	if err := j.try(); err != nil {
+	if err := j.tryBestWay(); err != nil {
 		return err
 	}
 	if j.DryRun || j.tally.Blocked(j.OnConflict) {
@@ -59,29 +70,68 @@ func (j *job) run() error {
 	return j.report()
 }
 
+func (j *job) tryBestWay() error {
+	if len(j.areas) == 1 && j.areas[0].canRewind() {
+		if done, err := j.tryRewind(j.areas[0]); done {
+			return err
+		}
+	}
+	j.pages.units.Reset()
+	for _, a := range j.areas {
+		if err := a.planRecords(); err != nil {
+			return err
+		}
+	}
+	j.onTrial = j.MaxLock > 0 || j.DryRun && !j.dumping()
+	return j.try()
+}
+
 // try makes every change tentatively. All that can be done without the application's write locks comes first.
 func (j *job) try() error {
-	if err := j.sync(j.live()); err != nil { // so that little is left to log under the write locks
+	var snapshots map[string]string
+	var err error
+	if j.onTrial {
+		snapshots, err = j.snapshot(j.live())
+	} else {
+		err = j.sync(j.live()) // so that little history is left to read under the write locks
+	}
+	if err != nil {
 		return fmt.Errorf("%w\nnothing changed", err)
 	}
 	for _, a := range j.areas {
-		if err := a.prepare(); err != nil {
+		a.snapshot = snapshots[a.Name]
+		if err := a.showProgress("reading", a.prepare); err != nil {
 			return err
 		}
 	}
-	if err := j.hold(); err != nil {
-		return err
-	}
+	return j.withLocks(j.changeAll)
+}
+
+func (j *job) changeAll() error {
 	j.before = j.head()
+	j.tally.Reset()
+	j.tally.Skipped = j.skipped
 	for _, a := range j.areas {
-		if err := a.change(); err != nil {
+		began := time.Now()
+		if err := a.showProgress("changing", a.change); err != nil {
 			return err
 		}
+		a.took = time.Since(began)
 		if err := j.tally.Merge(a.tally()); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// showProgress does some work, and shows on a terminal how much of the area's part of the stream that has read.
+func (a *areaJob) showProgress(verb string, work func() error) error {
+	if bar := progress.Start(a.job.say, verb+" "+a.Name, a.part.Size); bar != nil {
+		a.part.OnRead = bar.Add
+		defer bar.Done()
+		defer func() { a.part.OnRead = nil }()
+	}
+	return work()
 }
 
 // live names the areas of the job that are captured.
@@ -94,25 +144,16 @@ func (j *job) live() (names []string) {
 	return names
 }
 
-// hold takes the write locks, and pauses capture so that the next commit in each area is known to be the job's.
-func (j *job) hold() error {
-	for _, a := range j.areas {
-		if err := a.lock(); err != nil {
-			return fmt.Errorf("%s: %w; nothing changed", a.Name, err)
-		}
-	}
-	if j.DryRun {
-		return nil
-	}
-	return j.expect(j.label, j.live())
-}
-
 // release lets the application, and then capture, go on. What was committed is logged.
 func (j *job) release() error {
+	j.unlockAreas()
+	return j.settle()
+}
+
+func (j *job) unlockAreas() {
 	for _, a := range j.areas {
 		a.unlock()
 	}
-	return j.settle()
 }
 
 // closeAreas closes the files. Their histories stay, for the report.

@@ -38,6 +38,7 @@ type liveTarget struct {
 	session  *writer.Session
 	borrowed bool               // the session is the caller's to close
 	paused   bool               // capture waits for settle
+	unpin    func()             // lets the shadows move again
 	revised  *history.Revisions // once they are read
 }
 
@@ -252,6 +253,13 @@ func (t *liveTarget) noteLabel(in *intent) error {
 
 func (t *liveTarget) head() uint64 { return t.control.Head.Serial }
 
+func (t *liveTarget) loggedState(area string) record.State {
+	if a := t.control.Area(area); a != nil {
+		return a.State
+	}
+	return record.State{}
+}
+
 func (t *liveTarget) trail() (*trail.Trail, error) { return t.db.TrailAt(t.control) }
 
 func (t *liveTarget) sync(areas []string) error {
@@ -260,6 +268,24 @@ func (t *liveTarget) sync(areas []string) error {
 	}
 	return t.update(t.session.Sync(areas...))
 }
+
+func (t *liveTarget) snapshot(areas []string) (map[string]string, error) {
+	if len(areas) == 0 {
+		return nil, nil
+	}
+	c, unpin, err := t.session.Pin(areas...)
+	paths := map[string]string{}
+	for _, name := range areas {
+		paths[name] = t.db.ShadowPath(name)
+	}
+	t.unpin = unpin
+	return paths, t.update(c, err)
+}
+
+// dumping reports whether a dump has the shadows, so that snapshot would have to wait.
+func (t *liveTarget) dumping() bool { return disk.Held(t.db.Path(store.ShadowLock)) }
+
+func (t *liveTarget) standBy(areas []string) error { return t.session.Prepare(areas...) }
 
 func (t *liveTarget) expect(label record.Label, areas []string) error {
 	if len(areas) == 0 {
@@ -275,6 +301,10 @@ func (t *liveTarget) expect(label record.Label, areas []string) error {
 func (t *liveTarget) committed(area string) { t.session.Committed(area) }
 
 func (t *liveTarget) settle() error {
+	if t.unpin != nil {
+		t.unpin()
+		t.unpin = nil
+	}
 	if !t.paused {
 		return nil
 	}

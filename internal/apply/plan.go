@@ -69,7 +69,7 @@ func (a *areaJob) planTransaction(t *script.Transaction) (err error) {
 	if a.skips(begin) {
 		j.held++
 		a.skipped = a.skipped.With(record.Span{First: begin.Serial, Last: begin.Serial})
-		return countRows(t, &j.tally.Skipped)
+		return countRows(t, &j.skipped)
 	}
 	if begin.Op == record.Add && (j.Undo || a.live) {
 		a.job.say.Info("serial %d made %s an area, and changed nothing in it", begin.Serial, a.Name)
@@ -96,7 +96,19 @@ func (a *areaJob) planTransaction(t *script.Transaction) (err error) {
 	if a.keyed() && a.history == nil && a.live && (j.own || j.script.Header.Source == record.FromDump) {
 		a.history = history.New(a.job.say, a.Name, j.since(begin), a.part.Rows)
 	}
-	return t.Each(false, a.planRecord)
+	return nil
+}
+
+// planRecords checks every record that is to be made.
+func (a *areaJob) planRecords() error {
+	return a.showProgress("checking", func() error {
+		return a.part.Each(a.job.script.Descending, func(t *script.Transaction) error {
+			if a.skips(&t.Begin) || t.Begin.Op == record.Add {
+				return nil
+			}
+			return t.Each(false, a.planRecord)
+		})
+	})
 }
 
 func (a *areaJob) checkTransaction(begin *record.Record) error {

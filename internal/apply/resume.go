@@ -1,14 +1,14 @@
 package apply
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"io"
-	"io/fs"
 	"maps"
 	"os"
 	"slices"
 
+	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
@@ -36,35 +36,52 @@ func (j *job) resumeFirst() error {
 
 // resume completes an interrupted job, under lock, and returns its intent. It returns nil if there was none.
 func (j *job) resume() (*intent, error) {
-	f, err := os.Open(j.intentFile)
-	if errors.Is(err, fs.ErrNotExist) {
+	if !j.interrupted() {
 		return nil, nil
-	} else if err != nil {
-		return nil, err
 	}
-	defer f.Close()
 	if j.DryRun {
 		return nil, fmt.Errorf("an applylog was interrupted, and a dry run cannot complete it; run %s --resume first", j.command)
 	}
+	in, err := j.loadIntent()
+	if err != nil {
+		return nil, fmt.Errorf("an applylog was interrupted, and its record %s cannot be read: %w\nsee which areas it changed, then remove that file", j.intentFile, err)
+	}
+	defer j.script.Close()
+	defer j.discard()
+	if !j.dropStale(in) {
+		return nil, j.forgetIntent()
+	}
+	if in.Steps[0].Pages {
+		if made, err := j.wasRewound(in); err != nil {
+			return nil, err
+		} else if !made {
+			return nil, j.forgetIntent()
+		}
+		in.done = 1
+	}
+	if j.MaxLock > 0 && in.MaxLock == 0 {
+		j.say.Warn("the interrupted applylog had no --max-lock, so each of its areas is still committed whole")
+	}
+	if err := j.complete(in); err != nil {
+		return nil, fmt.Errorf("completing an interrupted applylog: %w\nto give it up half done instead, remove %s", err, j.intentFile)
+	}
+	j.say.Warn("completed an interrupted applylog, over %s", say.Count(len(in.Steps), "area"))
+	return in, nil
+}
+
+// loadIntent reads the intent, and makes its changes the job's script.
+func (j *job) loadIntent() (*intent, error) {
+	f, err := os.Open(j.intentFile)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
 	info, err := f.Stat()
 	if err != nil {
 		return nil, err
 	}
 	j.script = script.New(nil)
-	defer j.script.Close()
-	defer j.discard()
-	in, err := readIntent(io.NewSectionReader(f, 0, info.Size()), j.script)
-	if err != nil {
-		return nil, fmt.Errorf("an applylog was interrupted, and its record %s cannot be read: %w\nsee which areas it changed, then remove that file", f.Name(), err)
-	}
-	if !j.dropStale(in) {
-		return nil, j.forgetIntent()
-	}
-	if err := j.complete(in); err != nil {
-		return nil, fmt.Errorf("completing an interrupted applylog: %w\nto give it up half done instead, remove %s", err, f.Name())
-	}
-	j.say.Warn("completed an interrupted applylog, over %s", say.Count(len(in.Steps), "area"))
-	return in, nil
+	return readIntent(io.NewSectionReader(f, 0, info.Size()), j.script)
 }
 
 // dropStale leaves out the restored files that do not name the intent, and reports whether any work remains.
@@ -89,12 +106,27 @@ func (j *job) dropStale(in *intent) bool {
 
 func (j *job) complete(in *intent) error {
 	j.Undo, j.json, j.label, j.resumed = in.Undo, in.JSON, in.Label, true
+	if in.MaxLock == 0 {
+		j.MaxLock = 0
+	} else {
+		j.MaxLock, j.KeepLater = cmp.Or(j.MaxLock, in.MaxLock), in.KeepLater
+		j.label.Restart = "" // it holds only when all is committed, and is noted then
+		if j.OnConflict == tally.Stop {
+			j.OnConflict = in.Policy
+		}
+	}
 	for i := in.done; i < len(in.Steps); i++ {
 		s := in.Steps[i]
 		if _, named := in.Serials[s.Area]; s.Restored && !named {
 			continue
 		}
-		if err := j.completeStep(in, s, i == in.done); err != nil {
+		var err error
+		if spec, _, _ := j.area(s.Area); j.MaxLock > 0 && spec.Kind == record.SQLite {
+			err = j.completeSlices(in, i)
+		} else {
+			err = j.completeStep(in, s, i == in.done)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -113,7 +145,11 @@ func (j *job) complete(in *intent) error {
 // completeStep makes one area's commit. If it is the first that is not known to be made, it may have been.
 func (j *job) completeStep(in *intent, s step, doubtful bool) error {
 	defer j.discard()
-	a, err := j.retry(in, s, false, tally.Stop)
+	part, err := j.partFor(s)
+	if err != nil {
+		return err
+	}
+	a, err := j.retry(in, s, part, false, tally.Stop)
 	if err != nil && (a == nil || !doubtful) {
 		return err
 	}
@@ -122,14 +158,11 @@ func (j *job) completeStep(in *intent, s step, doubtful bool) error {
 			return failed
 		}
 	}
-	if a, err = j.retry(in, s, false, j.OnConflict); err != nil {
+	if a, err = j.retry(in, s, part, false, j.OnConflict); err != nil {
 		return err
 	}
 	if j.tally.Blocked(a.policy) {
-		if err := errors.Join(j.release(), j.listConflicts()); err != nil {
-			return err
-		}
-		return fault.Conflictf("%s has changed since, in the rows that it was to change; decide with %s --resume --on-conflict skip, or force", s.Area, j.command)
+		return j.changedSince(a)
 	}
 	if err := j.listConflicts(); err != nil || !a.changed() {
 		return err
@@ -148,20 +181,36 @@ func (j *job) wasMade(in *intent, s step, a *areaJob, fits bool) (bool, error) {
 	if fits {
 		return false, nil
 	}
-	_, err := j.retry(in, s, true, tally.Stop)
+	_, err := j.retry(in, s, a.part, true, tally.Stop)
 	if fault.StatusOf(err) == fault.Busy {
 		return false, err
 	}
 	return err == nil && !j.tally.Blocked(tally.Stop), nil
 }
 
-// retry makes a step's changes tentatively, or their opposite. It returns no area if the area cannot be changed at all.
-func (j *job) retry(in *intent, s step, opposite bool, policy tally.Policy) (_ *areaJob, err error) {
-	j.discard()
-	part := j.script.Area(s.Area)
-	if part == nil {
-		return nil, fault.Damagedf("its record holds no changes for %s", s.Area)
+// retry makes some of a step's changes tentatively, or their opposite. It returns no area if the area cannot be changed at all.
+func (j *job) retry(in *intent, s step, part *script.Area, opposite bool, policy tally.Policy) (*areaJob, error) {
+	a, err := j.stepArea(in, s, part, opposite, policy)
+	if err != nil {
+		return nil, err
 	}
+	err = j.try()
+	if fault.StatusOf(err) == fault.Busy {
+		return nil, err
+	}
+	return a, err
+}
+
+func (j *job) partFor(s step) (*script.Area, error) {
+	if part := j.script.Area(s.Area); part != nil {
+		return part, nil
+	}
+	return nil, fault.Damagedf("its record holds no changes for %s", s.Area)
+}
+
+// stepArea makes a step's area the job's only one.
+func (j *job) stepArea(in *intent, s step, part *script.Area, opposite bool, policy tally.Policy) (_ *areaJob, err error) {
+	j.discard()
 	a := j.newArea(part)
 	if a.path, err = j.locate(a); err != nil {
 		return nil, err
@@ -169,9 +218,5 @@ func (j *job) retry(in *intent, s step, opposite bool, policy tally.Policy) (_ *
 	a.backward, a.policy = opposite, policy
 	a.retry(in, s, opposite)
 	j.areas = []*areaJob{a}
-	err = j.try()
-	if fault.StatusOf(err) == fault.Busy {
-		return nil, err
-	}
-	return a, err
+	return a, nil
 }

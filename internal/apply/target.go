@@ -42,13 +42,20 @@ type target interface {
 	conclude(in *intent) error
 }
 
-// logger is how a job's changes to live areas get into the trail. A job calls sync, expect, committed and settle in that order.
+// logger is how a job's changes to live areas get into the trail. A job calls sync, standBy, expect, committed and settle in that order.
 type logger interface {
 	// head is the newest serial that is known to be logged.
 	head() uint64
+	// loggedState is an area's at that serial.
+	loggedState(area string) record.State
 	trail() (*trail.Trail, error)
 	// sync logs what is pending.
 	sync(areas []string) error
+	// snapshot is sync, after which files that hold the areas keep still until settle. It returns their paths, by area.
+	snapshot(areas []string) (map[string]string, error)
+	dumping() bool
+	// standBy is sync, after which capture keeps itself free for expect.
+	standBy(areas []string) error
 	// expect pauses capture, so that the next commit in each area is known to be the job's.
 	expect(label record.Label, areas []string) error
 	committed(area string)

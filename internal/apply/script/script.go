@@ -19,8 +19,11 @@ import (
 )
 
 const (
-	// A record's tag is the number of its area, from 1, or 0 for a commit or a begin that names none.
-	maxAreas = 1 << 20
+	// A record's tag is the number of its area, from 1, or 0 for a begin that names none. A commit's
+	// is that of its transaction's one area, or 0 if it has several, and above that flags for what the transaction holds.
+	maxAreas  = 1<<20 - 1
+	hasRows   = 1 << 20
+	hasSchema = 1 << 21
 	// maxRanges bounds an area's index. Past it, a range also spans other areas' transactions.
 	maxRanges = 1024
 )
@@ -44,6 +47,8 @@ type Script struct {
 	Label record.Label
 	// SeveralUsers means that the transactions do not all name the same user.
 	SeveralUsers bool
+	// Observe, if it is set, sees each record that is added, also those that the script leaves out.
+	Observe func(record.Raw) error
 
 	areas    map[string]*Area
 	units    scratch.Units
@@ -52,6 +57,7 @@ type Script struct {
 	begin    record.Record
 	page     record.Record
 	touched  []*Area
+	holds    uint64 // flags for the open transaction
 	previous uint64 // serial
 	up, down bool   // a serial was no lower, or no higher, than the one before
 }
@@ -61,6 +67,9 @@ type Area struct {
 	Name string
 	// Rows is the number of its row records.
 	Rows int64
+	// Size is the bytes of its records. OnRead, if it is set, is told those of each record that a transaction passes on.
+	Size   int64
+	OnRead func(bytes int64)
 
 	script    *Script
 	index     uint64
@@ -122,6 +131,11 @@ func (s *Script) Area(name string) *Area { return s.areas[name] }
 
 // Add takes the next record of a stream whose framing is known to be sound.
 func (s *Script) Add(raw record.Raw) error {
+	if s.Observe != nil {
+		if err := s.Observe(raw); err != nil {
+			return err
+		}
+	}
 	switch t := raw.Type(); {
 	case t == record.TypeBegin:
 		return s.addBegin(raw)
@@ -147,6 +161,8 @@ func (s *Script) Add(raw record.Raw) error {
 		if t == record.TypeRow {
 			a.Rows++
 		}
+		a.Size += int64(len(raw))
+		s.holds |= flagFor(t)
 		return s.append(a.index, raw)
 	}
 }
@@ -209,7 +225,12 @@ func (s *Script) addCommit(raw record.Raw) error {
 	if restart := raw.Text("restart"); len(restart) > 0 {
 		s.Label.Restart = string(restart)
 	}
-	if err := s.append(0, raw); err != nil {
+	tag := s.holds
+	if len(s.touched) == 1 {
+		tag |= s.touched[0].index
+	}
+	s.holds = 0
+	if err := s.append(tag, raw); err != nil {
 		return err
 	}
 	for _, a := range s.touched {

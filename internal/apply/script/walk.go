@@ -39,27 +39,58 @@ func (a *Area) Each(backward bool, visit func(*Transaction) error) error {
 	return nil
 }
 
+// Bounds returns the range of the script's transactions, counted from 0, that holds all of the area's.
+func (a *Area) Bounds() (first, end int64) { return a.ranges[0][0], a.ranges[len(a.ranges)-1][1] }
+
+// Slice returns the area's transactions within such a range.
+func (a *Area) Slice(first, end int64) *Area {
+	slice := &Area{Name: a.Name, script: a.script, index: a.index}
+	for _, r := range a.ranges {
+		if from, to := max(first, r[0]), min(end, r[1]); from < to {
+			slice.ranges = append(slice.ranges, [2]int64{from, to})
+		}
+	}
+	return slice
+}
+
+func flagFor(t record.Type) uint64 {
+	switch t {
+	case record.TypeRow:
+		return hasRows
+	case record.TypeSchema:
+		return hasSchema
+	default:
+		return 0
+	}
+}
+
 // load reads what a transaction holds, and reports whether any of that is about the area.
 func (t *Transaction) load(u scratch.Unit) (concerned bool, err error) {
-	t.unit, t.HasRows, t.HasSchema = u, false, false
-	err = u.Scan(false, func(tag uint64, raw record.Raw) error {
-		kind := raw.Type()
-		if tag == t.area.index {
-			concerned, t.HasRows, t.HasSchema = true, t.HasRows || kind == record.TypeRow, t.HasSchema || kind == record.TypeSchema
-		}
-		if kind == record.TypeBegin {
-			return raw.Clone().Decode(&t.Begin)
-		}
-		return nil
-	})
-	return concerned, err
+	tag, err := u.LastTag()
+	if err == nil && tag&maxAreas == 0 { // only its records can tell
+		tag = 0
+		err = u.Scan(false, func(area uint64, raw record.Raw) error {
+			if area == t.area.index {
+				tag |= area | flagFor(raw.Type())
+			}
+			return nil
+		})
+	}
+	if err != nil || tag&maxAreas != t.area.index {
+		return false, err
+	}
+	t.unit, t.HasRows, t.HasSchema = u, tag&hasRows != 0, tag&hasSchema != 0
+	return true, u.First(func(_ uint64, raw record.Raw) error { return raw.Clone().Decode(&t.Begin) })
 }
 
 // EachRaw visits the transaction's records, with its begin and commit.
 func (t *Transaction) EachRaw(backward bool, visit func(record.Raw) error) error {
 	return t.unit.Scan(backward, func(tag uint64, raw record.Raw) error {
-		if tag != 0 && tag != t.area.index && raw.Type() != record.TypeBegin {
+		if area := tag & maxAreas; area != 0 && area != t.area.index && raw.Type() != record.TypeBegin {
 			return nil
+		}
+		if t.area.OnRead != nil {
+			t.area.OnRead(int64(len(raw)))
 		}
 		return visit(raw)
 	})

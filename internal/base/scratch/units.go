@@ -88,3 +88,12 @@ func (u Unit) Scan(backward bool, visit func(tag uint64, raw record.Raw) error) 
 func (u Unit) First(visit func(tag uint64, raw record.Raw) error) error {
 	return u.tape.Scan(u.from, u.from+1, false, visit)
 }
+
+// LastTag returns the tag of the unit's last record.
+func (u Unit) LastTag() (tag uint64, err error) {
+	err = u.tape.Scan(u.to-1, u.to, true, func(found uint64, _ record.Raw) error {
+		tag = found
+		return nil
+	})
+	return tag, err
+}

@@ -1,0 +1,44 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+)
+
+// bulkRows is the number of rows that each bulk job changes, in a database of the full size.
+const bulkRows = 400_000
+
+// bulk compares a job that changes every row, and its undo, both logged, with the job in sqlite3 alone.
+func (b *bench) bulk() {
+	if !peer("sqlite3") {
+		return
+	}
+	rows := min(bulkRows, max(b.size/250, 100))
+	fill := "INSERT INTO item(name, qty, price, note) SELECT hex(randomblob(8)), value, value*0.25, hex(randomblob(20)) FROM generate_series(1,%d)"
+	for _, job := range []struct{ name, sql string }{
+		{"update", "UPDATE item SET qty = qty + 1, price = 0"},
+		{"delete", "DELETE FROM item WHERE qty > 0"},
+		{"insert", fmt.Sprintf(fill, rows)},
+	} {
+		var alone, logged, undone, byRows []float64
+		for range b.runs {
+			s := &site{bench: b, dir: filepath.Join(b.dir, "bulk")}
+			check(os.Mkdir(s.dir, 0o700))
+			s.run(`sqlite3 bulk.db 'PRAGMA journal_mode=WAL; CREATE TABLE item(id INTEGER PRIMARY KEY, name TEXT, qty INT, price REAL, note TEXT); `+fill+`'`, rows)
+			s.run("cp bulk.db alone.db")
+			s.run("ctlfile init -q bulk.db")
+			s.run("sync")
+			alone = append(alone, s.timed("", "sqlite3 alone.db '%s'", job.sql))
+			logged = append(logged, s.timed("", "auditw -q --user ann -- sqlite3 bulk.db '%s'", job.sql))
+			undone = append(undone, s.timed("", "auditcat -q | auditfilter -q --user ann | applylog -q --undo"))
+			s.run("auditw -q --user bob -- sqlite3 bulk.db '%s'", job.sql)
+			byRows = append(byRows, s.timed("", "auditcat -q | auditfilter -q --user bob | applylog -q --undo --rows"))
+			s.remove(".")
+		}
+		note(fmt.Sprintf("%s of %d rows, sqlite3 alone", job.name, rows), "%.2f s", middle(alone))
+		b.atMost("  logged", middle(logged)/middle(alone), 3, "x")
+		b.atMost("  its undo, logged", middle(undone)/middle(alone), 5, "x")
+		note("  its undo by rows, as after later commits", "%.2f x", middle(byRows)/middle(alone))
+	}
+}
