@@ -168,6 +168,9 @@ func (k *checker) value(v record.Value) (record.Value, error) {
 		return record.IntValue(0), nil
 	case strings.HasPrefix(text, "{") || strings.HasPrefix(text, "["):
 		return record.TextValue(text), nil
+	case strings.ContainsAny(text, ".eE"): // more digits than a REAL holds
+		f, err := strconv.ParseFloat(text, 64)
+		return record.RealValue(f), err
 	default:
 		return v, fault.Damagedf("%s is too large for an integer; write it as text, or with a fraction for a REAL", render.Value(v))
 	}
