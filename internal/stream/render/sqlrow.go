@@ -124,6 +124,9 @@ func sequenceSQL(rec *record.Record) string {
 func Literal(v record.Value) string {
 	switch v.Class {
 	case record.Text, record.JSON:
+		if _, err := strconv.ParseFloat(string(v.Bytes), 64); err == nil && v.Class == record.JSON { // more digits than a REAL holds
+			return string(v.Bytes)
+		}
 		return concatenate(textPieces(string(v.Bytes)))
 	case record.Real:
 		return realSQL(v.Real)
