@@ -83,7 +83,7 @@ func (j *job) report() error {
 	if j.logged {
 		logged = fmt.Sprintf("; logged under %s, up to serial %d", j.label.User, j.head())
 	}
-	j.say.Info("%s by rows%s", j.did(j.transactions), logged)
+	j.say.Info("%s by %s%s", j.did(j.transactions), j.way, logged)
 	if j.held > 0 {
 		j.say.Info("skipped %s that the target already holds; --again makes them once more, and --undo takes them back", say.Count(j.held, "transaction"))
 	}

@@ -54,7 +54,7 @@ func (e *sqliteEditor) prepare() (err error) {
 	if h := j.script.Header; !a.live && j.own && !j.Undo && !h.Selective {
 		e.pristine = h.Since <= a.restored.Serial && stateOf(a.path) == a.restored.State
 	}
-	if e.engine, err = sqlrows.Open(a.path); err != nil {
+	if e.engine, err = a.connect(); err != nil {
 		return fmt.Errorf("%s: %w", a.Name, err)
 	}
 	return a.scan()
@@ -87,7 +87,9 @@ func (e *sqliteEditor) change() (err error) {
 		return err
 	}
 	rewinds := j.own && j.Undo && a.history != nil && a.history.Changes() == e.changes
-	e.exact = e.exact || !j.json && (rewinds || e.pristine)
+	if !j.resumed { // it may be called again, after other commits
+		e.exact = !j.json && (rewinds || e.pristine)
+	}
 	return e.engine.Apply(e.source, sqlrows.Options{
 		Say:  a.job.say,
 		Area: a.Name, OnConflict: a.policy, Undo: j.Undo, Written: j.script.Written, JSON: j.json,
@@ -160,16 +162,7 @@ func (e *sqliteEditor) describe(s *step) (err error) {
 
 // save writes the changes as they were made, since those have the keys that SQLite chose and the names of today.
 func (e *sqliteEditor) save(w *record.Writer) error {
-	inside := false
-	return e.engine.Made.Scan(0, e.engine.Made.End(), false, func(_ uint64, raw record.Raw) error {
-		if !inside {
-			if err := w.Write(&record.Record{Type: record.TypeBegin, Area: e.area.Name, Kind: record.SQLite}); err != nil {
-				return err
-			}
-		}
-		inside = raw.Type() != record.TypeCommit
-		return w.WriteRaw(raw)
-	})
+	return e.area.saveMade(w, &e.engine.Made)
 }
 
 func (e *sqliteEditor) commit() (bool, error) { return e.engine.Commit() }
