@@ -95,7 +95,7 @@ const joinSize = 256 << 10
 var joinBuffers = sync.Pool{New: func() any { return new([joinSize]byte) }}
 
 func (j *joiner) write(p []byte, off int64) error {
-	if _, inMemory := j.to.(*Image); inMemory {
+	if _, isImage := j.to.(*Image); isImage {
 		_, err := j.to.WriteAt(p, off)
 		return err
 	}

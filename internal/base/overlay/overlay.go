@@ -11,6 +11,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"afterlook/internal/base/scratch"
 )
@@ -19,11 +20,17 @@ const (
 	unitSize = 4096
 	// MemoryLimit is how many bytes of changes an Image keeps in memory before it spills them.
 	MemoryLimit = 16 << 20
+	// sharedLimit is the same for all images together. Past it, each keeps only a few units.
+	sharedLimit = 2 * MemoryLimit
+	fewUnits    = 8
 )
 
 type unit [unitSize]byte
 
-var units = sync.Pool{New: func() any { return new(unit) }}
+var (
+	units    = sync.Pool{New: func() any { return new(unit) }}
+	inMemory atomic.Int64 // units, of all images
+)
 
 // Image is a file as it would be after some changes. It is not safe for concurrent use.
 type Image struct {
@@ -63,6 +70,7 @@ func (m *Image) dropUnits() {
 }
 
 func (m *Image) dropMemory() {
+	inMemory.Add(-int64(len(m.memory)))
 	for _, u := range m.memory {
 		units.Put(u)
 	}
@@ -158,7 +166,7 @@ func (m *Image) unit(number int64, fill bool) (*unit, error) {
 	if u := m.memory[number]; u != nil {
 		return u, nil
 	}
-	if len(m.memory) >= MemoryLimit/unitSize {
+	if len(m.memory) >= MemoryLimit/unitSize || len(m.memory) >= fewUnits && inMemory.Load() >= sharedLimit/unitSize {
 		if err := m.spillMemory(); err != nil {
 			return nil, err
 		}
@@ -170,6 +178,7 @@ func (m *Image) unit(number int64, fill bool) (*unit, error) {
 		}
 	}
 	m.memory[number] = u
+	inMemory.Add(1)
 	return u, nil
 }
 
@@ -225,7 +234,9 @@ func (m *Image) Truncate(size int64) error {
 			clear(u[size%unitSize:])
 		}
 		keep := (size + unitSize - 1) / unitSize
+		held := len(m.memory)
 		maps.DeleteFunc(m.memory, func(n int64, _ *unit) bool { return n >= keep })
+		inMemory.Add(int64(len(m.memory) - held))
 		for n := keep; n < int64(len(m.spilled))*64; n++ {
 			if m.isSpilled(n) {
 				m.spilled[n/64] &^= 1 << (n % 64)
@@ -240,12 +251,12 @@ func (m *Image) Truncate(size int64) error {
 
 // written yields the units that were written, in order.
 func (m *Image) written(yield func(int64) bool) {
-	inMemory := slices.Sorted(maps.Keys(m.memory))
+	held := slices.Sorted(maps.Keys(m.memory))
 	for i, word := range m.spilled {
 		for ; word != 0; word &= word - 1 {
 			n := int64(i*64 + bits.TrailingZeros64(word))
-			for ; len(inMemory) > 0 && inMemory[0] <= n; inMemory = inMemory[1:] {
-				if inMemory[0] < n && !yield(inMemory[0]) {
+			for ; len(held) > 0 && held[0] <= n; held = held[1:] {
+				if held[0] < n && !yield(held[0]) {
 					return
 				}
 			}
@@ -254,7 +265,7 @@ func (m *Image) written(yield func(int64) bool) {
 			}
 		}
 	}
-	for _, n := range inMemory {
+	for _, n := range held {
 		if !yield(n) {
 			return
 		}
