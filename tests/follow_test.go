@@ -147,7 +147,7 @@ func TestFollowerPicksUpFilesWithoutAWAL(t *testing.T) {
 	s.sh("sqlite3 old.db 'PRAGMA journal_mode=WAL' && auditw")
 	s.sh("sqlite3 old.db 'INSERT INTO t VALUES(2); INSERT INTO t VALUES(3)'")
 	f.stop()
-	s.begins(".merged", "true true true false false")
+	s.begins(".merged", "true false true false false")
 	s.rebuilds("notes.txt", "old.db")
 }
 

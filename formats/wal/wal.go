@@ -27,6 +27,12 @@ type Checksum [2]uint32
 
 // Add returns the checksum after data, whose length is a multiple of 8.
 func (c Checksum) Add(data []byte, order binary.ByteOrder) Checksum {
+	if le := binary.LittleEndian; order == le { // the usual order, without a call for each word
+		for ; len(data) >= 8; data = data[8:] {
+			c[0] += le.Uint32(data) + c[1]
+			c[1] += le.Uint32(data[4:]) + c[0]
+		}
+	}
 	for ; len(data) >= 8; data = data[8:] {
 		c[0] += order.Uint32(data) + c[1]
 		c[1] += order.Uint32(data[4:]) + c[0]

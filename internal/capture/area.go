@@ -6,6 +6,7 @@
 package capture
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -18,7 +19,6 @@ import (
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
-	"afterlook/internal/sqlite/tap"
 	"afterlook/internal/store"
 )
 
@@ -40,6 +40,10 @@ type Log interface {
 	Yield(a *Area) error
 	// Flush makes everything written so far durable.
 	Flush() error
+	// Labelled tells of a commit that gave itself a label, and whether that was all that it wrote.
+	Labelled(a *Area, serial uint64, empty bool)
+	// Changed records a change to an area that no transaction tells.
+	Changed() error
 	Settings() *control.Settings
 	Warn(format string, args ...any)
 }
@@ -48,8 +52,16 @@ type Log interface {
 type kind interface {
 	// hasWAL reports whether commits must be read from the file's WAL.
 	hasWAL() bool
+	// current reports, without reading the file, whether it is known to hold nothing new.
+	current(info fs.FileInfo, mode Mode) bool
+	pacing() pacing
 	// read makes one try, after others that took so long, to have dst hold a file without a WAL as it stood at one moment.
-	read(dst *mirror, f *os.File, mode Mode, waited time.Duration) (stamp string, ok bool, err error)
+	read(dst *mirror, f *os.File, mode Mode, waited time.Duration) (reading, error)
+	// caught says that the file is logged, after a reading or none, and whether it will be followed.
+	caught(got *reading, followed bool)
+	// wake says that one of its files has just changed. Any goroutine may call it.
+	wake()
+	health() (merged, advice string)
 	// paging says how a change between two versions is logged.
 	paging(before, after io.ReaderAt) paging
 	// rows gives a transaction its row, schema and gap records.
@@ -60,19 +72,35 @@ type kind interface {
 	forget()
 }
 
+// reading is what a successful read knows about the moment that it read.
+type reading struct {
+	stamp    string  // by which a later look can tell that nothing has changed since, or ""
+	single   bool    // exactly one commit lies between the logged state and this one
+	unproved *moment // see rollbackReader
+}
+
+// unsteady says why a read must be tried again. It reads on from the name of the area.
+type unsteady string
+
+func (u unsteady) Error() string { return string(u) }
+
+const errChanging unsteady = "is locked, or keeps changing while it is read; try again when its writer pauses"
+
 // Area captures one area. Its control.Area is always that of the last transaction that it logged.
 type Area struct {
 	control.Area
 	images
 	walReader
 
-	db       *store.DB
-	log      Log
-	path     string
-	kind     kind
-	pace     pace
-	logging  Commit
-	watchers watchers
+	db      *store.DB
+	log     Log
+	path    string
+	kind    kind
+	pace    pace
+	logging Commit
+	merged  merging
+	// followed is the file, if it has been watched ever since it was last logged.
+	followed fs.FileInfo
 }
 
 // New returns an Area that opens nothing until it has to.
@@ -80,7 +108,7 @@ func New(db *store.DB, log Log, area control.Area) *Area {
 	a := &Area{Area: area, db: db, log: log}
 	a.images.area, a.walReader.area, a.kind = a, a, flat{a}
 	if a.Kind == record.SQLite {
-		a.kind = &database{area: a}
+		a.kind = &database{rollbackReader: rollbackReader{area: a}}
 	}
 	return a
 }
@@ -114,7 +142,15 @@ func (a *Area) ifMissing(err error) error {
 
 // Catch logs everything that has happened to the file.
 func (a *Area) Catch(mode Mode) error {
+	if mode.Accept && a.Exclusive && a.Status == control.Up { // the operator's way to have it found out afresh
+		err := a.Finish()
+		a.Exclusive = false
+		if err := errors.Join(err, a.log.Changed()); err != nil {
+			return err
+		}
+	}
 	if a.tap != nil {
+		a.tap.Configure(a.locking(mode, false), a.log.Settings().MaxQueue)
 		if err := a.Drain(); err != nil || a.tap != nil {
 			return err
 		}
@@ -124,63 +160,115 @@ func (a *Area) Catch(mode Mode) error {
 	if err != nil {
 		return err
 	}
-	inWAL := a.kind.hasWAL()
-	a.pace.inWAL = inWAL
-	if inWAL && !mode.Follow && tap.Unchanged(a.path, a.Stamp) || !inWAL && disk.Stamp(info) == a.Stamp {
-		a.Checked = began
-		return nil
-	}
-	a.Access = disk.AccessOf(info)
-	err = a.compare(mode)
-	if errors.Is(err, errShadow) {
-		a.Distrust()
-		err = a.compare(mode)
-	}
-	return err
-}
-
-// compare logs the difference between the file and the shadow as one transaction.
-func (a *Area) compare(mode Mode) error {
-	if err := a.OpenShadow(); err != nil {
-		return err
-	}
-	defer a.discard()
-	began := time.Now()
-	since, err := a.read(&mirror{area: a, target: a.after, size: a.after.Size(), verify: true}, mode)
-	if err == nil {
-		err = a.logChange(time.Now(), true, mode.Accept)
+	var got *reading
+	if !a.kind.current(info, Mode{Follow: mode.Follow}) {
+		a.Access = disk.AccessOf(info)
+		got, err = a.compare(mode)
+		if errors.Is(err, errShadow) {
+			a.Distrust()
+			got, err = a.compare(mode)
+		}
 	}
 	if err != nil {
-		a.untap()
 		return err
 	}
-	a.Stamp, a.Checked, a.overwritten = since, began, false
+	if mode.Follow || a.followed != nil {
+		a.followed = info
+	}
+	a.kind.caught(got, a.followed != nil)
+	a.Checked, a.pace.behind = began, time.Time{}
 	return nil
 }
 
-// read makes dst hold the live file as it stood at one moment, and returns a
-// stamp for that moment, or "". Without a WAL, the file has to hold still for it.
-func (a *Area) read(dst *mirror, mode Mode) (string, error) {
+// compare logs the difference between the file and the shadow as one transaction.
+func (a *Area) compare(mode Mode) (*reading, error) {
+	if a.shadow == nil {
+		defer a.Rest() // which closes it again unless something was logged
+	}
+	if err := a.OpenShadow(); err != nil {
+		return nil, err
+	}
+	defer a.discard()
+	exclusive, serial := a.Exclusive, a.Serial
+	got, err := a.read(&mirror{area: a, Target: a.after, size: a.after.Size(), untouched: true}, mode)
+	if a.Exclusive != exclusive {
+		err = cmp.Or(a.announceExclusive(), err)
+	}
+	if err == nil {
+		err = a.logChange(Commit{Seen: time.Now()}, !got.single, mode.Accept)
+	}
+	if err != nil {
+		a.untap()
+		return nil, err
+	}
+	if a.Serial != serial && !got.single && a.followed != nil {
+		a.noteMerge()
+	}
+	a.Stamp, a.overwritten, a.full = got.stamp, false, false
+	return &got, nil
+}
+
+// read makes dst hold the live file as it stood at one moment.
+func (a *Area) read(dst *mirror, mode Mode) (reading, error) {
 	began := time.Now()
-	for try := 1; try <= minReads || time.Since(began) < patience; try++ {
-		if a.kind.hasWAL() {
-			return "", a.readWAL(dst)
-		}
-		f, err := os.Open(a.path)
-		if err != nil {
-			return "", a.ifMissing(err)
-		}
-		since, ok, err := a.kind.read(dst, f, mode, time.Since(began))
-		_ = f.Close() // it was only read
-		if err != nil || ok {
-			return since, err
+	since := began
+	if mode.paced {
+		since = a.pace.pending
+	}
+	for try := 1; ; try++ {
+		got, err := a.readOnce(dst, mode, try, time.Since(since))
+		why, again := errors.AsType[unsteady](err)
+		switch {
+		case !again:
+			return got, err
+		case time.Since(since) < patience && mode.paced && time.Since(began) > 2*freeRead:
+			return got, errLater
+		case time.Since(since) >= patience && try >= minReads:
+			return got, fault.Busyf("%s %s", a.Name, why)
 		}
 		if err := a.log.Yield(a); err != nil {
-			return "", err
+			return got, err
 		}
 		time.Sleep(5 * time.Millisecond)
 	}
-	return "", fault.Busyf("%s is locked, or keeps changing while it is read; try again when its writer pauses", a.Name)
+}
+
+func (a *Area) readOnce(dst *mirror, mode Mode, try int, waited time.Duration) (got reading, err error) {
+	if a.kind.hasWAL() {
+		got.stamp, err = a.readWAL(dst, mode, try > 2)
+		return got, err
+	}
+	f, err := os.Open(a.path)
+	if err != nil {
+		return got, a.ifMissing(err)
+	}
+	defer f.Close()
+	return a.kind.read(dst, f, mode, waited)
+}
+
+// announceExclusive has it remembered that the application wants the file to itself, so that no later tool takes a lock first.
+func (a *Area) announceExclusive() error {
+	a.db.Say.Info("%s is used with locking_mode=EXCLUSIVE, so from now on it is read without locks", a.Name)
+	return a.log.Changed()
+}
+
+// Commit returns, during Log.Draft, the commit that is being logged. Only one from a WAL has more than its time.
+func (a *Area) Commit() Commit { return a.logging }
+
+// Wake says that one of the area's files has just changed. It is quick, and any goroutine may call it.
+func (a *Area) Wake() {
+	if t := a.shared.Load(); t != nil {
+		t.Wake()
+	} else {
+		a.kind.wake()
+	}
+}
+
+// Finish logs what a tap still holds, and stops following.
+func (a *Area) Finish() error {
+	a.followed = nil
+	a.kind.caught(nil, false)
+	return a.finish()
 }
 
 // unreadable names the area in an error from reading it, and says what to do about damage.
@@ -194,6 +282,9 @@ func (a *Area) unreadable(err error) error {
 
 // Close lets go of the file and the shadow.
 func (a *Area) Close() {
+	a.followed = nil
+	a.kind.caught(nil, false)
+	a.kind.forget()
 	a.untap()
 	a.closeShadow()
 }

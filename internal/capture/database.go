@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 	"time"
 
@@ -11,23 +12,76 @@ import (
 	"afterlook/formats/sqlitefile"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
-	"afterlook/internal/base/inuse"
 	"afterlook/internal/base/overlay"
+	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/sqlite/rowdiff"
+	"afterlook/internal/sqlite/tap"
 )
-
-// lockedRead bounds how long a reader's lock may hold up the commits of a rollback-journal database.
-const lockedRead = 400 * time.Millisecond
 
 // database is the kind of a SQLite database.
 type database struct {
-	area   *Area
-	differ *rowdiff.Differ
+	rollbackReader
+	differ *rowdiff.Differ // of a large file; a small one's is in differs
+	inWAL  bool            // when it was last asked
+	asked  string          // the file's stamp then
 }
 
-func (k *database) hasWAL() bool { return conn.Mode(k.area.path) == conn.WAL }
-func (k *database) forget()      { k.differ = nil }
+func (*database) pacing() pacing { return pacing{overdue: hurryAfter} }
+
+func (k *database) hasWAL() bool {
+	k.inWAL = conn.Mode(k.area.path) == conn.WAL
+	return k.inWAL
+}
+
+func (k *database) current(info fs.FileInfo, mode Mode) bool {
+	a := k.area
+	if stamp := disk.Stamp(info); !mode.paced || stamp != k.asked { // a change of mode writes to the file
+		k.hasWAL()
+		k.asked = stamp
+	}
+	if k.inWAL {
+		wanted := a.locking(mode, false) == tap.Always || mode.Follow && !mode.paced && (a.Exclusive || tap.Connected(a.path))
+		return !wanted && tap.Unchanged(a.path, a.Stamp)
+	}
+	return k.rollbackReader.current(info)
+}
+
+func (k *database) caught(got *reading, followed bool) {
+	if got != nil {
+		k.unproved = got.unproved
+	}
+	if k.inWAL || !followed {
+		k.close()
+	} else {
+		k.collector()
+	}
+}
+
+func (k *database) wake() {
+	if c := k.journals.Load(); c != nil {
+		c.Notice()
+	}
+}
+
+func (k *database) forget() {
+	k.differ = nil
+	differs.take(k)
+}
+
+func (k *database) health() (merged, advice string) {
+	a := k.area
+	switch {
+	case a.Exclusive:
+		advice = "its application uses locking_mode=EXCLUSIVE, so it is read without locks, and commits can be merged\n" +
+			"if that is no longer so, run: ctlfile up " + say.Path(a.Name)
+	case !k.inWAL:
+		advice = JournalAdvice(a.Name, a.path)
+	case a.tap == nil && tap.Running() >= maxTaps():
+		advice = "there are too few file descriptors to keep it tapped, so the first commits after a pause are merged\nraise the limit with ulimit -n"
+	}
+	return a.merged.recent(), advice
+}
 
 func (*database) paging(before, after io.ReaderAt) paging {
 	return paging{size: cmp.Or(conn.PageSize(after), conn.PageSize(before), flatPageSize)}
@@ -36,11 +90,20 @@ func (*database) paging(before, after io.ReaderAt) paging {
 // rows refuses a database that has become unsound, unless t accepts it, which keeps its last good state at the head.
 func (k *database) rows(t *transaction) error {
 	a := k.area
-	if k.differ == nil {
-		k.differ = rowdiff.New(a.db.Path())
+	differ := cmp.Or(k.differ, differs.take(k))
+	if differ == nil {
+		differ = rowdiff.New(a.db.Path())
 	}
 	change := rowdiff.Change{Before: a.shadow.Reader(), After: a.after.Reader(), Pages: t.changed, Check: !t.accept}
-	err := k.differ.Diff(change, rowdiff.Sink{Emit: t.keepRow, Label: t.claim})
+	err := differ.Diff(change, rowdiff.Sink{Emit: t.keepRow, Label: t.claim})
+	k.differ = nil
+	switch size := a.after.Size(); {
+	case int64(len(t.changed))*int64(t.pager.size) > max(size/4, 1<<20): // its buffers have grown, and a new map costs little beside such a change
+	case size > smallFile:
+		k.differ = differ
+	default:
+		differs.keep(k, differ)
+	}
 	t.unsound = !t.accept && errors.Is(err, record.ErrDamaged)
 	return err
 }
@@ -53,7 +116,7 @@ func (k *database) suspicion(t *transaction) (what, cause string) {
 	// SQLite only raises the counters. Lower ones are what a lost file looks like once the application has made a new one.
 	wentBack := now.SchemaCookie < was.SchemaCookie || !was.WAL && now.ChangeCounter < was.ChangeCounter
 	// Without a WAL, each commit alters the header. A rollback may leave free pages changed, but never rows.
-	noCommit := t.rows.Size() > 0 && unsound == nil && !now.WAL && before == after
+	noCommit := t.rows.Size() > 0 && unsound == nil && !now.WAL && before == after && !k.area.Exclusive
 	switch {
 	case err == nil && wentBack && !t.accept && t.begin.Attribution == record.Unknown:
 		return "was emptied, or replaced by a new or older database", "the real one was lost"
@@ -63,53 +126,14 @@ func (k *database) suspicion(t *transaction) (what, cause string) {
 	return "", ""
 }
 
-func (k *database) read(dst *mirror, f *os.File, mode Mode, waited time.Duration) (string, bool, error) {
-	read := k.readUnlocked
-	if waited > patience/6 && k.area.pace.read < lockedRead {
-		read = k.readLocked
-	}
-	stamp, ok, err := read(dst, f)
-	if err == nil && ok && !mode.Accept && dst.size > 0 && !conn.IsDatabase(dst) {
+func (k *database) read(dst *mirror, f *os.File, mode Mode, waited time.Duration) (reading, error) {
+	got, err := k.rollbackReader.read(dst, f, mode, waited)
+	switch {
+	case err != nil:
+	case k.hasWAL():
+		err = errChanging
+	case !mode.Accept && dst.size > 0 && !conn.IsDatabase(dst):
 		err = k.area.unreadable(fault.Damagedf("it does not start as a SQLite database does"))
 	}
-	return stamp, ok, err
-}
-
-// readUnlocked reads a rollback-journal database without a lock, since even a
-// reader's would fail the commit of an application that has no busy timeout.
-// SQLite writes the file only under its exclusive lock, so a file that was free
-// of that lock and of a hot journal, and did not change, is a committed state.
-func (k *database) readUnlocked(dst *mirror, f *os.File) (string, bool, error) {
-	if inuse.LockHeld(f, inuse.Connection) == inuse.Exclusive {
-		return "", false, nil
-	}
-	since, _, ok, err := dst.copyFile(f)
-	if err != nil || !ok || inuse.LockHeld(f, inuse.Connection) == inuse.Exclusive {
-		return "", false, err
-	}
-	if conn.HasJournal(f.Name()) && inuse.LockHeld(f, inuse.Reserved) == inuse.Unlocked {
-		return k.readLocked(dst, f) // its writer died; SQLite rolls it back for any reader
-	}
-	// A rollback may have come and gone since the last look at the stamp.
-	info, err := f.Stat()
-	return since, err == nil && disk.Stamp(info) == since && !k.hasWAL(), err
-}
-
-// readLocked reads as a SQLite reader, which holds up commits.
-func (k *database) readLocked(dst *mirror, f *os.File) (string, bool, error) {
-	db, err := conn.OpenBare(f.Name())
-	if err != nil {
-		return "", false, k.area.unreadable(err)
-	}
-	defer db.Close()
-	if err := db.BusyTimeout(patience / 3); err != nil {
-		return "", false, err
-	}
-	if err := conn.Classify(db.Exec("BEGIN; PRAGMA schema_version")); fault.StatusOf(err) == fault.Busy {
-		return "", false, nil
-	} else if err != nil {
-		return "", false, k.area.unreadable(err)
-	}
-	since, _, ok, err := dst.copyFile(f)
-	return since, ok && !k.hasWAL(), err
+	return got, err
 }

@@ -2,7 +2,9 @@ package capture
 
 import (
 	"bytes"
+	"cmp"
 	"io"
+	"io/fs"
 	"os"
 	"time"
 
@@ -11,6 +13,8 @@ import (
 	"afterlook/internal/base/inuse"
 	"afterlook/internal/base/overlay"
 	"afterlook/internal/flatfile"
+	"afterlook/internal/sqlite/conn"
+	"afterlook/internal/sqlite/journal"
 )
 
 const (
@@ -24,12 +28,32 @@ const (
 // flat is the kind of every file that is not a SQLite database.
 type flat struct{ area *Area }
 
-func (flat) hasWAL() bool                                { return false }
 func (flat) suspicion(*transaction) (what, cause string) { return "", "" }
 func (flat) forget()                                     {}
+func (flat) wake()                                       {}
+func (flat) caught(*reading, bool)                       {}
 
-func (flat) paging(_, _ io.ReaderAt) paging {
-	return paging{size: flatPageSize, margin: flatMargin, shifts: true}
+// pacing lets a save be seen whole.
+func (flat) pacing() pacing {
+	return pacing{rest: 150 * time.Millisecond, overdue: 600 * time.Millisecond}
+}
+
+// hasWAL is true of an encrypted database, whose pages can be followed though they cannot be read.
+func (k flat) hasWAL() bool { return k.area.Kind == record.File && conn.HasWAL(k.area.path) }
+
+func (k flat) current(info fs.FileInfo, _ Mode) bool {
+	return disk.Stamp(info) == k.area.Stamp && !k.hasWAL()
+}
+
+func (k flat) health() (merged, advice string) {
+	if k.area.tap != nil {
+		return "", "it is encrypted, so it is kept by pages and has no rows"
+	}
+	return "a file has no commits, so each state in which it rests is logged", ""
+}
+
+func (k flat) paging(_, _ io.ReaderAt) paging {
+	return paging{size: flatPageSize, margin: flatMargin, shifts: k.area.tap == nil}
 }
 
 func (k flat) rows(t *transaction) error {
@@ -39,18 +63,30 @@ func (k flat) rows(t *transaction) error {
 }
 
 // read also accepts the start of a file that only grows, if a second reading agrees.
-func (k flat) read(dst *mirror, f *os.File, mode Mode, _ time.Duration) (string, bool, error) {
-	stamp, size, ok, err := dst.copyFile(f)
-	if err == nil && !ok && size > dst.size {
-		if differed, err := dst.copyFrom(io.NewSectionReader(f, 0, dst.size)); err != nil || differed {
-			return "", false, err
+func (k flat) read(dst *mirror, f *os.File, mode Mode, _ time.Duration) (got reading, err error) {
+	if got.stamp, err = dst.copyFile(f); err != nil {
+		return got, err
+	}
+	if k.area.Kind == record.File && journal.Exists(f.Name()) { // an encrypted database leaves its journal's layout in clear
+		return pastJournal(dst, f, got.stamp)
+	}
+	info, err := f.Stat()
+	if err != nil {
+		return got, err
+	}
+	if disk.Stamp(info) != got.stamp {
+		if info.Size() <= dst.size {
+			return got, errChanging
 		}
-		stamp, ok, err = "", true, dst.Truncate(k.wholeRecords(dst))
+		if written, err := dst.copyFrom(io.NewSectionReader(f, 0, dst.size)); err != nil || len(written) > 0 {
+			return got, cmp.Or(err, error(errChanging))
+		}
+		got.stamp, err = "", dst.Truncate(k.wholeRecords(dst))
 	}
-	if err == nil && ok && mode.paced && k.midSave(stamp, dst.size) {
-		err = errMidSave
+	if err == nil && mode.paced && k.midSave(got.stamp, dst.size) {
+		err = errLater
 	}
-	return stamp, ok, err
+	return got, err
 }
 
 // wholeRecords is how much of a growing file ends with a record.
@@ -81,5 +117,5 @@ func (k flat) midSave(stamp string, size int64) bool {
 		// The stamp comes second: a writer that has gone since the read may have filled the file first.
 		return len(inuse.Writers(a.path)) > 0 || disk.StampAt(a.path) != stamp
 	}
-	return a.pace.stamp != "" && stamp != a.pace.stamp && waited < overdue
+	return a.pace.stamp != "" && stamp != a.pace.stamp && waited < k.pacing().overdue
 }

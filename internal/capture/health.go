@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"time"
 
-	"afterlook/formats/record"
 	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/conn"
 )
@@ -23,14 +22,41 @@ type Health struct {
 
 // Health reports on the area as of the last Look.
 func (a *Area) Health() Health {
-	switch {
-	case a.tap != nil:
+	h := Health{Behind: a.pace.behind}
+	h.Merged, h.Advice = a.kind.health()
+	if a.tap != nil {
 		backlog := a.tap.Backlog()
-		return Health{Behind: backlog.Oldest, Queued: backlog.Bytes}
-	case a.Kind == record.SQLite:
-		return Health{Merged: "it has no WAL", Advice: JournalAdvice(a.Name, a.path), Behind: a.pace.pending}
+		h.Behind, h.Queued = backlog.Oldest.Seen, backlog.Bytes
 	}
-	return Health{Merged: "a file has no commits, so each state in which it rests is logged", Behind: a.pace.pending}
+	return h
+}
+
+// merging is the last time that a follower had to log several commits as one.
+type merging struct {
+	at  time.Time
+	why string
+}
+
+// recent says why commits were merged, if they were in the last minute.
+func (m merging) recent() string {
+	if time.Since(m.at) > time.Minute {
+		return ""
+	}
+	return m.why
+}
+
+func (a *Area) noteMerge() {
+	why := "commits came faster than it could be read"
+	switch {
+	case a.full:
+		why = fmt.Sprintf("more than max-queue, %s, of its commits were waiting to be logged", say.Bytes(a.log.Settings().MaxQueue))
+		a.log.Warn("%s: %s, so those that followed are merged in serial %d", a.Name, why, a.Serial)
+	case a.Exclusive:
+		why = "its application had it to itself"
+	case a.kind.hasWAL():
+		why = "it was changed while its WAL could not be followed"
+	}
+	a.merged = merging{time.Now(), why}
 }
 
 // JournalAdvice says what a rollback journal costs, and how to switch to a WAL. It is empty for any other file.
@@ -47,10 +73,3 @@ func HasWAL(path string) bool { return conn.HasWAL(path) }
 
 // LooksEncrypted reports whether a file may be an encrypted database.
 func LooksEncrypted(path string) bool { return conn.LooksEncrypted(path) }
-
-// Rest frees what an idle area holds for logging. It does nothing while changes wait for MoveShadow.
-func (a *Area) Rest() {
-	if a.Settled() {
-		a.closeShadow()
-	}
-}

@@ -21,8 +21,10 @@ func (m *images) OpenShadow() error {
 	if m.shadow != nil {
 		return nil
 	}
-	if err := m.area.log.Flush(); err != nil {
-		return err
+	if m.area.Shadow.Serial < m.area.Serial || m.area.Shadow.Stamp == "" { // it will be caught up from the trail
+		if err := m.area.log.Flush(); err != nil {
+			return err
+		}
 	}
 	return m.use(shadow.Open(m.area.db, &m.area.Area))
 }
@@ -44,6 +46,7 @@ func (m *images) discard() {
 // Distrust has the shadow proved, and rebuilt if need be, before its next use.
 func (m *images) Distrust() {
 	m.closeShadow()
+	m.area.kind.forget()
 	m.area.Shadow.Stamp = "distrusted"
 }
 
@@ -52,8 +55,14 @@ func (m *images) closeShadow() {
 		m.after.Reset(0)
 		m.shadow.Close()
 	}
-	m.area.kind.forget()
 	m.shadow, m.after = nil, nil
+}
+
+// Rest frees what an idle area holds for logging. It does nothing until the shadow is Settled.
+func (m *images) Rest() {
+	if m.Settled() {
+		m.closeShadow()
+	}
 }
 
 // Unmoved is how many bytes of changes wait for MoveShadow.

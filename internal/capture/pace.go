@@ -2,31 +2,40 @@ package capture
 
 import (
 	"errors"
+	"io/fs"
+	"os"
 	"time"
 
 	"afterlook/internal/base/disk"
+	"afterlook/internal/sqlite/tap"
 )
 
 const (
-	// quiet is how long a file without a WAL must rest before a follower reads it, so that a save is seen whole.
-	quiet = 150 * time.Millisecond
-	// overdue is when a follower reads it even so.
-	overdue = 600 * time.Millisecond
+	// freeRead is how long a read may take without a pause after it. One that takes longer gets a fifth of the time.
+	freeRead = 25 * time.Millisecond
 	// retryAfter is the pause after a failure.
 	retryAfter = time.Second
+	// spareFor is how long a tap outlives its last commit when descriptors are short.
+	spareFor = 2 * time.Second
 )
 
-// errMidSave says that a paced read met a save which is not finished. Nothing was logged.
-var errMidSave = errors.New("the file is being saved")
+// errLater says that a paced read met a change which is not finished. Nothing was logged.
+var errLater = errors.New("the file is being written")
+
+// pacing is how a follower waits for a kind of file to be ready for reading.
+type pacing struct {
+	rest    time.Duration // for which it must not have changed
+	overdue time.Duration // after which it is read even so
+}
 
 // pace decides when a follower looks at a file that it has not tapped.
 type pace struct {
 	stamp   string
-	changed time.Time     // when the stamp was last seen to change
-	pending time.Time     // since when it has differed from the logged one
-	next    time.Time     // no read before this
-	read    time.Duration // how long the last one took
-	inWAL   bool          // at the last Catch
+	changed time.Time // when the stamp was last seen to change
+	pending time.Time // since when a read has been put off
+	behind  time.Time // the same, whatever has failed meanwhile
+	next    time.Time // no read before this
+	active  time.Time // when the tap last had a commit
 }
 
 // Look is Catch for a follower: it drains a tap, and reads any other file once that has changed and come to rest.
@@ -34,36 +43,55 @@ type pace struct {
 func (a *Area) Look() error {
 	now, p := time.Now(), &a.pace
 	if a.tap != nil {
-		return a.Catch(Mode{Follow: true})
+		if tap.Running() > maxTaps() && now.Sub(p.active) > spareFor {
+			return a.finish()
+		}
+		if err := a.Drain(); err != nil || a.tap != nil {
+			return err
+		}
 	}
 	if now.Before(p.next) {
 		return nil
 	}
-	seen := disk.StampAt(a.path)
-	changed := seen != p.stamp
-	if changed {
-		p.stamp, p.changed = seen, now
-	}
-	if seen != "" && seen == a.Stamp && !p.inWAL {
-		p.pending, a.Checked = time.Time{}, now
+	mode := Mode{Follow: true, paced: true}
+	info, err := os.Stat(a.path)
+	if err == nil && a.kind.current(info, mode) {
+		p.pending, p.behind, a.Checked = time.Time{}, time.Time{}, now
 		return nil
+	}
+	// Commits to a WAL leave the stamp alone, so there is no rest to wait for.
+	if !p.ready(info, a.kind.pacing(), now) && a.path != "" && !a.kind.hasWAL() {
+		return nil
+	}
+	err = a.Catch(mode)
+	p.next, p.active = time.Now().Add(4*(time.Since(now)-freeRead)), time.Now()
+	switch {
+	case errors.Is(err, errLater):
+		p.next = p.next.Add(a.kind.pacing().rest)
+		return nil
+	case err != nil:
+		p.next = p.next.Add(retryAfter)
+	case a.tap != nil: // should it lose track, there is no time to be lost
+		p.next = now
+	}
+	p.pending = time.Time{}
+	return err
+}
+
+// ready notes that a file, which may be missing, has something to be logged, and reports whether to read it now.
+func (p *pace) ready(info fs.FileInfo, want pacing, now time.Time) bool {
+	stamp, settled := "", false
+	if info != nil {
+		stamp, settled = disk.Stamp(info), disk.Settled(info)
+	}
+	if stamp != p.stamp {
+		p.stamp, p.changed = stamp, now
 	}
 	if p.pending.IsZero() {
 		p.pending = now
 	}
-	// Commits to a WAL leave the stamp alone, so there is no rest to wait for.
-	if now.Sub(p.changed) < quiet && now.Sub(p.pending) < overdue && (!changed || !a.kind.hasWAL()) {
-		return nil
+	if p.behind.IsZero() {
+		p.behind = now
 	}
-	err := a.Catch(Mode{Follow: true, paced: true})
-	if errors.Is(err, errMidSave) {
-		p.next = time.Now().Add(max(quiet, 4*p.read))
-		return nil
-	}
-	// A large file that never rests gets a fifth of the time at most.
-	p.pending, p.next = time.Time{}, time.Now().Add(4*p.read)
-	if err != nil {
-		p.next = time.Now().Add(max(retryAfter, 4*time.Since(now)))
-	}
-	return err
+	return settled && now.Sub(p.changed) >= want.rest || now.Sub(p.pending) >= want.overdue
 }

@@ -18,9 +18,9 @@ func (a *Area) Seed(logged bool) error {
 		return err
 	}
 	a.Access, a.Checked = disk.AccessOf(info), time.Now()
-	var since string
+	var got reading
 	err = shadow.Create(a.db, a.Name, func(f *disk.File) (err error) {
-		since, err = a.read(&mirror{area: a, target: f}, Mode{Accept: true})
+		got, err = a.read(&mirror{area: a, Target: f}, Mode{Accept: true})
 		return err
 	})
 	if err != nil {
@@ -34,7 +34,8 @@ func (a *Area) Seed(logged bool) error {
 	} else {
 		a.State, err = record.StateOf(a.shadow.Reader())
 	}
-	a.Added, a.Stamp, a.Shadow.Serial = a.Serial, since, a.Serial
+	a.kind.caught(nil, false)
+	a.Added, a.Stamp, a.Shadow.Serial = a.Serial, got.stamp, a.Serial
 	return err
 }
 

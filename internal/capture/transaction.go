@@ -5,7 +5,6 @@ import (
 	"io"
 	"iter"
 	"sync"
-	"time"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/say"
@@ -54,12 +53,16 @@ func (t *transaction) free() {
 }
 
 // logChange logs the change in the making, if there is any, and makes it the shadow's.
-func (a *Area) logChange(seen time.Time, merged, accept bool) error {
+func (a *Area) logChange(commit Commit, merged, accept bool) error {
 	if !a.after.Changed() {
 		return nil
 	}
 	defer a.discard()
-	t := newTransaction(a, a.log.Draft(a, seen, merged))
+	if !merged {
+		a.logging = commit
+	}
+	t := newTransaction(a, a.log.Draft(a, commit.Seen, merged))
+	a.logging = Commit{}
 	defer t.free()
 	begin := &t.begin
 	begin.Old, t.accept = new(a.State), accept
@@ -79,6 +82,8 @@ func (a *Area) logChange(seen time.Time, merged, accept bool) error {
 	}
 	if merged {
 		t.warnIfSuspect()
+	} else if t.context.User+t.context.Program+t.context.Note != "" && t.context.Restart == "" {
+		a.log.Labelled(a, begin.Serial, t.rows.Size() == 0)
 	}
 	a.shadow.Spliced = a.shadow.Spliced || begin.Splice
 	if err := a.after.FlushTo(a.shadow.Image); err != nil {

@@ -25,15 +25,17 @@ func Byte(at int) Range { return Range{int64(at), 1} }
 
 // The ranges that SQLite locks in a database file, and the whole of any file.
 var (
+	Pending    = Range{1 << 30, 1}     // exclusive while a writer waits for the readers to leave
 	Reserved   = Range{1<<30 + 1, 1}   // exclusive while a rollback-journal transaction is open
 	Connection = Range{1<<30 + 2, 510} // shared by readers and WAL connections; exclusive while the file is written without a WAL
+	Database   = Range{1 << 30, 512}   // all three
 	All        = Range{}
 )
 
-func fcntlLock(f syscall.Conn, command int, mode LockMode, r Range) (LockMode, error) {
+func fcntlLock(f syscall.Conn, command int, mode LockMode, r Range) (unix.Flock_t, error) {
 	raw, err := f.SyscallConn()
 	if err != nil {
-		return Unlocked, err
+		return unix.Flock_t{}, err
 	}
 	lock := unix.Flock_t{Type: int16(mode), Start: r.Start, Len: r.Len}
 	var failed error
@@ -42,7 +44,7 @@ func fcntlLock(f syscall.Conn, command int, mode LockMode, r Range) (LockMode, e
 			failed = unix.FcntlFlock(fd, command, &lock)
 		}
 	})
-	return LockMode(lock.Type), errors.Join(err, failed)
+	return lock, errors.Join(err, failed)
 }
 
 // TryLock takes a lock if it is free.
@@ -62,9 +64,9 @@ func Unlock(f syscall.Conn, r Range) { TryLock(f, Unlocked, r) }
 
 // LockHeld returns how another open file holds a range, without taking it. Doubt counts as Exclusive.
 func LockHeld(f syscall.Conn, r Range) LockMode {
-	mode, err := fcntlLock(f, testLock, Exclusive, r)
+	lock, err := fcntlLock(f, testLock, Exclusive, r)
 	if err != nil {
 		return Exclusive
 	}
-	return mode
+	return LockMode(lock.Type)
 }

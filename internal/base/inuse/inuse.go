@@ -10,6 +10,7 @@ package inuse
 
 import (
 	"fmt"
+	"os"
 	"slices"
 )
 
@@ -42,4 +43,13 @@ func (p Process) Under(ancestor int) bool {
 		}
 	}
 	return true
+}
+
+// OpenForWriting reports whether anyone has a file open for writing, whatever locks they hold or have lost.
+// f must be open for reading only.
+func OpenForWriting(f *os.File) bool {
+	if open, known := askKernel(f); known {
+		return open
+	}
+	return len(Writers(f.Name())) > 0
 }

@@ -39,3 +39,5 @@ func parentOf(pid int) (parent int, alive bool) {
 	}
 	return int(info.Eproc.Ppid), true
 }
+
+func askKernel(*os.File) (open, known bool) { return false, false }

@@ -2,6 +2,7 @@ package inuse
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -125,3 +126,19 @@ func parentOf(pid int) (parent int, alive bool) {
 	parent, _ = strconv.Atoi(string(fields[1]))
 	return parent, true
 }
+
+// askKernel takes a read lease and gives it straight back. The kernel refuses one while the file is open for
+// writing, even by another user or in another container. Only root and the file's owner may ask.
+func askKernel(f *os.File) (open, known bool) {
+	_, err := unix.FcntlInt(f.Fd(), unix.F_SETLEASE, unix.F_RDLCK)
+	if err == nil {
+		_, _ = unix.FcntlInt(f.Fd(), unix.F_SETLEASE, unix.F_UNLCK) // it is ours to drop
+		return false, true
+	}
+	// Network file systems also refuse leases that they cannot honour.
+	var fs unix.Statfs_t
+	local := unix.Fstatfs(int(f.Fd()), &fs) == nil && !slices.Contains(network, uint32(fs.Type))
+	return true, errors.Is(err, unix.EAGAIN) && local
+}
+
+var network = []uint32{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC}

@@ -1,9 +1,7 @@
 package conn
 
 import (
-	"encoding/binary"
 	"errors"
-	"io"
 	"io/fs"
 	"net/url"
 	"os"
@@ -12,7 +10,6 @@ import (
 
 	"github.com/ncruces/go-sqlite3/vfs"
 
-	"afterlook/formats/wal"
 	"afterlook/internal/base/disk"
 )
 
@@ -44,32 +41,21 @@ func (v sidecarVFS) OpenFilename(name *vfs.Filename, flags vfs.OpenFlag) (vfs.Fi
 		database, suffixes = strings.TrimSuffix(name.String(), "-journal"), []string{"-journal"}
 	}
 	for _, suffix := range suffixes {
-		if err := createSidecar(database, suffix); err != nil {
+		if err := CreateSidecar(database, suffix); err != nil {
 			return nil, flags, err
 		}
 	}
 	file, flags, err := v.VFSFilename.OpenFilename(name, flags)
 	// The driver takes every main database with 8 reserved bytes for a checksummed
 	// one: it would refuse to read it, and overwrite those bytes in a checkpoint.
-	if err == nil && flags&vfs.OPEN_MAIN_DB != 0 && !checksummed(file) {
+	if err == nil && flags&vfs.OPEN_MAIN_DB != 0 && !Checksummed(file) {
 		flags &^= vfs.OPEN_MAIN_DB
 	}
 	return file, flags, err
 }
 
-// checksummed reports whether a database's first page ends as SQLite's checksum extension ends it.
-func checksummed(f io.ReaderAt) bool {
-	const reservedAt, reserved = 20, 8
-	page := make([]byte, PageSize(f))
-	if _, err := f.ReadAt(page, 0); err != nil || len(page) == 0 || page[reservedAt] != reserved {
-		return false
-	}
-	le, end := binary.LittleEndian, len(page)-reserved
-	return wal.Checksum{}.Add(page[:end], le) == wal.Checksum{le.Uint32(page[end:]), le.Uint32(page[end+4:])}
-}
-
-// createSidecar links a finished file into place, so that the application never meets one with the wrong owner.
-func createSidecar(database, suffix string) error {
+// CreateSidecar makes an empty file beside a database, unless it is there. It is linked into place, so that the application never meets one with the wrong owner.
+func CreateSidecar(database, suffix string) error {
 	if _, err := os.Lstat(database + suffix); !errors.Is(err, fs.ErrNotExist) {
 		return nil //nolint:nilerr // it is there, or SQLite will report why not
 	}

@@ -1,171 +1,238 @@
 package tap
 
 import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
 	"time"
 
-	"afterlook/formats/wal"
 	"afterlook/internal/base/inuse"
+	"afterlook/internal/sqlite/conn"
 )
 
-const (
-	front = 0
+// exclusiveAfter is at how many looks running, a short pause apart, another process must be seen to want
+// the file to itself. An ordinary connection looks the same for a moment, as it opens and as it closes.
+const exclusiveAfter = 80
 
-	busyInterval = time.Millisecond       // between looks while commits are arriving
-	busyFor      = 100 * time.Millisecond // after the last of them
-	// largeWAL is where the tap stops trusting the application's checkpoints to bound the WAL.
-	largeWAL   = 64 << 20
-	forceEvery = 250 * time.Millisecond
-)
+// locks is a tap's place among the application's connections. It has three states:
+//
+//  1. Apart: no lock at all.
+//  2. Anchored: the shared lock on the database, so that the WAL is not removed. This is all that
+//     can be had while the WAL holds frames that no connection has indexed.
+//  3. Joined: that, the index, and one of its read locks.
+type locks struct {
+	policy    Locking
+	file      *os.File
+	log       *logReader
+	anchored  bool
+	index     *index // nil unless joined
+	alone     bool   // joined, and no other connection was seen at the last look
+	wanted    int    // at how many looks running another process has been seen to want the file to itself
+	exclusive bool
+}
 
-func readLock(slot int) inuse.Range { return inuse.Byte(wal.ReadLock + slot) }
+func (l *locks) shmPath() string { return l.file.Name() + "-shm" }
 
-// run keeps the tap's lock out of the application's way until the tap ends.
-func (t *Tap) run(interval time.Duration) {
-	var last wal.Index
-	active, forced := time.Now(), time.Now()
-	timer := time.NewTimer(0)
-	defer timer.Stop()
+// settle joins at the start, and meanwhile finds out whether the application would mind.
+func (l *locks) settle() error {
+	if err := l.log.open(); err != nil {
+		return err
+	}
 	for {
-		select {
-		case <-t.stop:
-			return
-		case <-timer.C:
+		if err := errors.Join(l.join(), l.makeWay()); err != nil || l.wanted == 0 {
+			return err
 		}
-		x, ok := t.step()
-		if !ok {
-			return
+		time.Sleep(shortPause)
+	}
+}
+
+// join takes as many of the locks as the policy and the other connections allow.
+func (l *locks) join() error {
+	if l.index != nil || l.policy == Never {
+		return nil
+	}
+	inUse := indexInUse(l.shmPath())
+	if !inUse && l.policy == Beside {
+		return nil
+	}
+	if !l.anchored {
+		if !l.anchor() {
+			return nil
 		}
-		grew := x.Frames != last.Frames || x.Salt != last.Salt
-		if grew {
-			last, active = x, time.Now()
+		if conn.Mode(l.file.Name()) != conn.WAL { // there, this lock would hold up commits
+			return fmt.Errorf("%w: the database has left WAL mode", ErrLost)
 		}
-		busy := time.Since(active) < busyFor
-		large := wal.FrameOffset(x.Frames, x.PageSize) > largeWAL
+	}
+	if l.log.file != nil && !stillNamed(l.log.file) {
+		return nil // the scan has to finish with that one first
+	}
+	if !inUse {
+		if info, err := os.Stat(l.log.path); err == nil && info.Size() > 0 {
+			return nil
+		}
+		if conn.CreateSidecar(l.file.Name(), "-wal") != nil || conn.CreateSidecar(l.file.Name(), "-shm") != nil {
+			l.leave() // the application could not use files of ours, so it must be left to make and remove its own
+			l.policy = Beside
+			return nil //nolint:nilerr // the WAL can still be read
+		}
+	}
+	if err := l.log.open(); err != nil || l.log.file == nil {
+		return err
+	}
+	l.index = openIndex(l.shmPath(), func() bool {
+		info, err := l.log.file.Stat()
+		return err == nil && info.Size() == 0 && !inuse.OpenForWriting(l.log.file)
+	})
+	return nil
+}
+
+// anchor takes the shared lock on the database, unless a writer is waiting to have it alone.
+func (l *locks) anchor() bool {
+	l.anchored = l.anchored || inuse.LockHeld(l.file, inuse.Pending) == inuse.Unlocked && inuse.TryLock(l.file, inuse.Shared, inuse.Connection)
+	return l.anchored
+}
+
+// confirm, called after a join and a scan, gives the index up again unless it has every commit that the scan found.
+func (l *locks) confirm() bool {
+	x, at := l.index, l.log.at
+	for deadline := time.Now().Add(busyFor); x != nil; time.Sleep(shortPause) {
+		writing := x.writing()
+		if x.read() && (at.Frames == 0 || x.header.Salt == at.Salt && x.header.Frames >= at.Frames) {
+			return true
+		}
+		if !writing || time.Now().After(deadline) {
+			l.closeIndex()
+			break
+		}
+	}
+	return false
+}
+
+// follow queues the commits that the index has, and takes the read lock that suits it. It gives up an index that cannot be read.
+func (l *locks) follow() error {
+	x := l.index
+	for atFront := false; ; atFront = true {
+		if !x.read() {
+			l.closeIndex()
+			return nil
+		}
+		if err := l.log.copyIndexed(x.header); err != nil {
+			return err
+		}
 		switch {
-		case x.Backfilled >= x.Frames:
-		case x.Attempted == x.Frames && t.awaitCheckpoint():
-		case large && busy && time.Since(forced) > forceEvery:
-			t.force()
-			forced = time.Now()
-		case !busy && time.Since(forced) > forceEvery && t.alone():
-			// The application's last close would have done this, had we not been there.
-			t.checkpoint()
-			forced = time.Now()
-		}
-		if busy {
-			timer.Reset(min(busyInterval, interval))
-		} else {
-			timer.Reset(interval)
-		}
-	}
-}
-
-// alone reports whether the tap is the only connection.
-func (t *Tap) alone() bool {
-	return t.Poll() == nil && inuse.LockHeld(t.file, inuse.Connection) == inuse.Unlocked
-}
-
-// step queues new commits and takes the lock that suits the WAL's state.
-func (t *Tap) step() (wal.Index, bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.ended {
-		return wal.Index{}, false
-	}
-	t.copy()
-	x := t.copied
-	switch {
-	case t.err != nil:
-	case x.Backfilled < x.Frames:
-		t.pin(x)
-	case t.slot != front && inuse.TryLock(t.shm, inuse.Shared, readLock(front)):
-		t.settleAtFront()
-	}
-	if t.err == nil {
-		t.err = t.checkFile()
-	}
-	if t.err != nil { // nothing more will be copied, so nothing is worth holding back
-		inuse.Unlock(t.shm, inuse.All)
-	}
-	return t.copied, t.err == nil
-}
-
-// pin moves to the pin that holds checkpoints back least.
-func (t *Tap) pin(x wal.Index) {
-	tried := [wal.Readers]bool{front: true}
-	for range wal.Readers - 1 {
-		best := -1
-		for slot := wal.Readers - 1; slot > front; slot-- {
-			if !tried[slot] && (best < 0 || x.Marks[slot] > x.Marks[best]) {
-				best = slot
+		case !x.spent():
+			if atFront {
+				inuse.Unlock(x.file, readLock(front))
 			}
+			x.pin()
+		case atFront:
+			x.moveTo(front)
+		case x.slot != front && inuse.TryLock(x.file, inuse.Shared, readLock(front)):
+			continue // frames checkpointed before we got the front are protected only by the pin
 		}
-		if t.slot > front && x.Marks[t.slot] >= x.Marks[best] {
-			return
-		}
-		tried[best] = true
-		if inuse.TryLock(t.shm, inuse.Shared, readLock(best)) {
-			t.moveTo(best)
-			return
+		return nil
+	}
+}
+
+// makeWay lets go for an application that does not share the index: one in
+// locking_mode=EXCLUSIVE, which waits for our lock, or one whose locks we cannot see.
+func (l *locks) makeWay() error {
+	if l.policy == Never {
+		return nil
+	}
+	x, locked := l.index, inuse.LockHeld(l.file, inuse.Database) != inuse.Unlocked
+	var indexed bool
+	if x != nil {
+		indexed = inuse.LockHeld(x.file, openLock) != inuse.Unlocked
+	} else if locked {
+		indexed = indexInUse(l.shmPath())
+	}
+	// If it set that mode before its first read it never opens the index. If after, it waits at the pending byte.
+	switch {
+	case !locked || !l.anchored && (indexed || !stillNamed(l.log.file)),
+		indexed && inuse.LockHeld(l.file, inuse.Pending) == inuse.Unlocked:
+		l.wanted = 0
+	case l.wanted < exclusiveAfter:
+		l.wanted++
+	default:
+		l.leave()
+		l.policy, l.exclusive, l.wanted = Never, true, 0
+	}
+	l.alone = l.index != nil && !locked && !indexed
+	if !l.alone {
+		return nil
+	}
+	if !stillNamed(l.log.file) || !stillNamed(x.file) {
+		return fmt.Errorf("%w: its -wal or -shm file was deleted", ErrLost)
+	}
+	// A connection that has just come holds the write lock until the index has its commit.
+	if before := x.header; l.log.hasNews() && !x.writing() && x.read() && x.header == before {
+		l.closeIndex()
+	}
+	return nil
+}
+
+// unused reports whether nobody else has the WAL open, even without a lock.
+func (l *locks) unused() bool {
+	return l.index != nil && stillNamed(l.index.file) && stillNamed(l.log.file) && inuse.LockHeld(l.file, inuse.Database) == inuse.Unlocked &&
+		inuse.LockHeld(l.index.file, inuse.All) == inuse.Unlocked && !inuse.OpenForWriting(l.log.file)
+}
+
+// removeSidecars removes a WAL that is spent and unused, under the lock that keeps new connections from opening it.
+func (l *locks) removeSidecars() {
+	x := l.index
+	if !l.unused() || !x.read() || !x.spent() || !inuse.TryLock(l.file, inuse.Exclusive, inuse.Connection) {
+		return
+	}
+	l.anchored = true
+	if inuse.TryLock(x.file, inuse.Exclusive, openLock) && x.read() && x.spent() && !l.log.beyond(x.header) {
+		if stillNamed(x.file) && stillNamed(l.log.file) {
+			_, _ = os.Remove(x.file.Name()), os.Remove(l.log.path) // one that stays does no harm
 		}
 	}
 }
 
-// moveTo ends the old lock only once the new one is held: with neither, the
-// application could restart the WAL over frames that we have not copied.
-func (t *Tap) moveTo(slot int) {
-	if t.slot >= 0 {
-		inuse.Unlock(t.shm, readLock(t.slot))
+// release drops the locks that hold anything back. It keeps the index open, for Close.
+func (l *locks) release() {
+	if l.index != nil {
+		inuse.Unlock(l.index.file, readLocks)
+		l.index.slot = noSlot
 	}
-	t.slot = slot
+	if l.anchored {
+		inuse.Unlock(l.file, inuse.All)
+	}
+	l.anchored, l.alone = false, false
 }
 
-// settleAtFront, called holding a pin and the front, keeps one of them.
-func (t *Tap) settleAtFront() {
-	// Frames checkpointed before we got the front are protected only by the pin.
-	t.copy()
-	if t.err == nil && t.copied.Backfilled >= t.copied.Frames {
-		t.moveTo(front)
-	} else {
-		inuse.Unlock(t.shm, readLock(front))
+func (l *locks) closeIndex() {
+	if l.index != nil {
+		l.index.close()
 	}
+	l.index, l.alone = nil, false
 }
 
-// awaitCheckpoint, if a checkpoint is running, queues for the front behind it. The
-// application's next commit follows within microseconds, and restarts the WAL only if the pin has gone by then.
-func (t *Tap) awaitCheckpoint() bool {
-	if inuse.LockHeld(t.shm, readLock(front)) != inuse.Exclusive || inuse.WaitLock(t.shm, inuse.Shared, readLock(front)) != nil {
+func (l *locks) leave() {
+	l.closeIndex()
+	l.release()
+}
+
+// stillNamed reports whether an open file, which may be nil, is the one that has its name.
+func stillNamed(f *os.File) bool {
+	open, err := f.Stat()
+	if err != nil {
 		return false
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if !t.ended && t.slot != front {
-		t.settleAtFront()
-	}
-	return true
+	named, err := os.Stat(f.Name())
+	return !errors.Is(err, fs.ErrNotExist) && (err != nil || os.SameFile(open, named))
 }
 
-// force bounds a WAL whose application never checkpoints, or whose writers
-// never pause together. Only here does the tap take the write lock, for the
-// last few frames, and only when no reader would make that futile.
-func (t *Tap) force() {
-	before, ok := t.step()
-	if !ok {
-		return
+// Connected reports whether any connection has the WAL database at path open.
+func Connected(path string) bool {
+	f, err := os.Open(path)
+	if err != nil {
+		return false
 	}
-	t.checkpoint()
-	after, ok := t.step()
-	if !ok || after.Salt != before.Salt || after.Backfilled >= after.Frames || after.Backfilled < before.Frames {
-		return
-	}
-	t.checkpoint()
-	write := inuse.Byte(wal.WriteLock)
-	for deadline := time.Now().Add(forceEvery); !inuse.TryLock(t.shm, inuse.Exclusive, write); time.Sleep(20 * time.Microsecond) {
-		if time.Now().After(deadline) {
-			return
-		}
-	}
-	defer inuse.Unlock(t.shm, write)
-	t.checkpoint()
-	t.step()
+	defer f.Close()
+	return inuse.LockHeld(f, inuse.Connection) != inuse.Unlocked
 }

@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"afterlook/formats/record"
 	"afterlook/formats/wal"
 	"afterlook/internal/base/overlay"
 	"afterlook/internal/base/scratch"
@@ -34,17 +33,12 @@ type Commit struct {
 	First, Last uint32
 	PageSize    int
 	Checksum    wal.Checksum // of the last of them
-	// Counter is the change counter after a commit that had no WAL.
-	Counter uint32
-	Seen    time.Time
-	// Label is for an Observer to set. It stays with the commit until that is logged.
-	Label *record.Label
+	Seen        time.Time
 }
 
-// Observer learns of commits when they are seen, which can be long before they are logged.
-type Observer interface {
-	// Saw is given the commits that one look found, in order. It must be quick, and must not call the tap.
-	Saw(commits []Commit)
+// size is how many bytes a commit counts for in the queue. A small one costs more than its frames.
+func (c Commit) size() int64 {
+	return max(int64(c.Last-c.First+1)*int64(wal.FrameHeaderSize+c.PageSize), 4096)
 }
 
 // batch is some consecutive frames, in memory or in a scratch file.
@@ -92,12 +86,14 @@ func (b *batch) free() {
 type queue struct {
 	dir string
 
-	mu      sync.Mutex
-	staged  []batch
-	batches []batch
-	commits []Commit
-	bytes   int64
-	spill   *spill
+	mu       sync.Mutex
+	staged   []batch
+	batches  []batch
+	commits  []Commit
+	bytes    int64 // of commits
+	withheld int   // the last commits, which may not be taken yet
+	holding  bool  // and so will those to come
+	spill    *spill
 
 	// The taker's:
 	head batch
@@ -132,15 +128,25 @@ func (q *queue) moveToFile(b *batch) error {
 	return err
 }
 
-// publish queues the staged frames, which are exactly those of the given commits.
+// publish queues the staged frames, which start with those of the given commits.
 func (q *queue) publish(commits []Commit) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for _, b := range q.staged {
-		q.bytes += int64(b.size)
+	for _, c := range commits {
+		q.bytes += c.size()
+	}
+	if q.holding {
+		q.withheld += len(commits)
 	}
 	q.batches, q.commits = append(q.batches, q.staged...), append(q.commits, commits...)
 	q.staged = q.staged[:0]
+}
+
+// withhold keeps the commits to come from being taken, or lets them all be.
+func (q *queue) withhold(hold bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.holding, q.withheld = hold, 0
 }
 
 func (q *queue) discard() {
@@ -154,9 +160,9 @@ func (q *queue) discard() {
 
 // Backlog is what waits in a tap's queue.
 type Backlog struct {
-	Commits int
+	Commits int // that Next can give
 	Bytes   int64
-	Oldest  time.Time // when the first of them was seen
+	Oldest  Commit
 }
 
 func (q *queue) backlog() Backlog {
@@ -165,14 +171,14 @@ func (q *queue) backlog() Backlog {
 	if len(q.commits) == 0 {
 		return Backlog{}
 	}
-	return Backlog{Commits: len(q.commits), Bytes: q.bytes, Oldest: q.commits[0].Seen}
+	return Backlog{Commits: len(q.commits) - q.withheld, Bytes: q.bytes, Oldest: q.commits[0]}
 }
 
 // next writes the oldest commit's pages to dst, and drops it.
 func (q *queue) next(dst overlay.Target) (Commit, error) {
 	q.mu.Lock()
 	c := q.commits[0]
-	q.commits = q.commits[1:]
+	q.commits, q.bytes = q.commits[1:], q.bytes-c.size()
 	q.mu.Unlock()
 	size := int64(c.PageSize)
 	for {
@@ -203,7 +209,6 @@ func (q *queue) advance() (err error) {
 	defer q.mu.Unlock()
 	b := q.batches[0]
 	q.batches[0], q.batches = batch{}, q.batches[1:]
-	q.bytes -= int64(b.size)
 	q.head = b
 	if b.frames == nil {
 		q.head = newBatch(b.size)

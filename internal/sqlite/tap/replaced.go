@@ -1,111 +1,116 @@
 package tap
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 
-	"github.com/ncruces/go-sqlite3"
-
 	"afterlook/formats/wal"
-	"afterlook/internal/base/inuse"
+	"afterlook/internal/base/overlay"
+	"afterlook/internal/sqlite/conn"
 )
 
 var (
-	errReplaced    = fmt.Errorf("%w: the file was replaced or deleted", ErrLost)
-	errOverwritten = fmt.Errorf("%w: something other than SQLite wrote to the file", ErrLost)
+	// ErrOverwritten ends a tap whose file holds something that no commit put there.
+	ErrOverwritten = fmt.Errorf("%w: something other than SQLite wrote to the file", ErrLost)
+
+	errReplaced = fmt.Errorf("%w: the file was replaced or deleted", ErrLost)
 )
 
-// watch is what the tap last saw of the database file.
+// watch is what the tap last saw of the database file while it was joined, or else at its start.
 type watch struct {
 	info  fs.FileInfo
 	index wal.Index // read before info
 }
 
-// checkFile notices when the database changes in any way but by a checkpoint.
+func (w watch) matches(info fs.FileInfo) bool {
+	return info.Size() == w.info.Size() && info.ModTime().Equal(w.info.ModTime())
+}
+
+func (t *Tap) fileUnchanged() bool {
+	info, err := t.file.Stat()
+	return err == nil && t.watch.matches(info)
+}
+
+// checkFile notices when the database is replaced, and, while joined, when it changes in any way but by a checkpoint.
 func (t *Tap) checkFile() error {
 	info, err := os.Stat(t.path)
 	if err != nil || !os.SameFile(info, t.watch.info) {
 		return errReplaced
 	}
-	last := t.watch
-	t.watch = watch{info, t.copied}
-	if info.Size() == last.info.Size() && info.ModTime().Equal(last.info.ModTime()) {
-		if last.index == t.copied && !stillNamed(t.shm) {
-			return fmt.Errorf("%w: its -shm file was deleted", ErrLost)
-		}
+	x, last := t.locks.index, t.watch
+	if x != nil {
+		t.watch = watch{info, x.header}
+	}
+	if last.matches(info) {
 		return nil
 	}
-	was := last.index
-	now, err := t.index()
-	if err == nil && was.Attempted <= was.Backfilled && now.Salt == was.Salt && now.Attempted == was.Attempted && now.Backfilled == was.Backfilled {
-		return errOverwritten
+	if conn.Checksummed(t.file) != t.checksummed {
+		return fmt.Errorf("%w: page checksums were turned on or off", ErrLost)
 	}
-	return err
-}
-
-func stillNamed(f *os.File) bool {
-	open, err := f.Stat()
-	named, _ := os.Stat(f.Name())
-	return err == nil && os.SameFile(open, named)
-}
-
-// abandon disconnects from a file that is no longer the one that the WAL
-// belongs to. Had we not been connected, the application's last close would have
-// removed that WAL; left behind, it would corrupt the new file.
-func (t *Tap) abandon() {
-	inuse.Unlock(t.shm, inuse.All)
-	replaced := errors.Is(t.err, errReplaced)
-	if !replaced && t.spent() {
-		return // an ordinary close has nothing to copy into the file, and removes the WAL if it is the last
-	}
-	alone := replaced && inuse.LockHeld(t.file, inuse.Connection) == inuse.Unlocked && !Connected(t.path)
-	if alone {
-		t.checkpoint() // into the old file, which may live on under another name
-	}
-	t.connMu.Lock()
-	if t.conn != nil {
-		_, _ = t.conn.Config(sqlite3.DBCONFIG_NO_CKPT_ON_CLOSE, true)
-	}
-	t.connMu.Unlock()
-	t.disconnect()
-	if !alone || !inuse.TryLock(t.shm, inuse.Exclusive, inuse.Byte(wal.OpenLock)) || !t.spent() {
-		return
-	}
-	for _, f := range []*os.File{t.wal, t.shm} {
-		if stillNamed(f) {
-			_ = os.Remove(f.Name()) // Leftover tells of one that stays
-		}
-	}
-}
-
-// spent reports whether every frame of the WAL has been checkpointed.
-func (t *Tap) spent() bool {
-	x, err := t.index()
-	return err == nil && x.Backfilled >= x.Frames
-}
-
-// Leftover returns, after Close, the WAL of a file that was replaced, if that WAL could not be removed.
-func (t *Tap) Leftover() fs.FileInfo {
-	if !errors.Is(t.err, errReplaced) && !errors.Is(t.err, errOverwritten) {
+	if x == nil {
 		return nil
 	}
-	if named, err := os.Stat(t.path + "-wal"); err == nil && os.SameFile(named, t.walInfo) && named.Size() > 0 {
-		return named
+	was, now := last.index, *x
+	if !now.read() || was.Attempted > was.Backfilled ||
+		now.header.Salt != was.Salt || now.header.Attempted != was.Attempted || now.header.Backfilled != was.Backfilled {
+		return nil
+	}
+	if !stillNamed(t.log.file) { // by an application whose locks we cannot see, as it closed
+		return errOverrun
+	}
+	// It may only have been touched. The contents will tell, apart from the pages that the WAL hides.
+	if t.log.written == nil {
+		t.log.written = map[uint32]bool{}
+		t.queue.withhold(true)
+		for frame := x.header.Backfilled + 1; frame <= t.log.at.Frames; frame++ {
+			f, _ := t.log.frameHeader(t.log.at, frame) // page 0 excuses nothing
+			t.log.written[f.Page()] = true
+		}
 	}
 	return nil
 }
 
-// Overwritten reports, after Close, whether the tap ended because something other than SQLite wrote to the file.
-func (t *Tap) Overwritten() bool { return errors.Is(t.err, errOverwritten) }
-
-// Connected reports whether any connection has the WAL database at path open.
-func Connected(path string) bool {
-	f, err := os.Open(path)
+// Recheck decides about a Disturbed file by comparing it with state, which must have every commit that Next can give.
+// If only its times changed, the tap goes on. Otherwise it ends with ErrOverwritten. yield is called as the work proceeds.
+func (t *Tap) Recheck(state *io.SectionReader, yield func() error) error {
+	const chunk = 256 << 10
+	info, err := t.file.Stat()
 	if err != nil {
-		return false
+		return err
 	}
-	defer f.Close()
-	return inuse.LockHeld(f, inuse.Connection) != inuse.Unlocked
+	size := int64(max(conn.PageSize(state), 512))
+	have, want := make([]byte, chunk), make([]byte, chunk)
+	differs := func(page uint32) bool {
+		_ = t.Poll() // a page that a checkpoint has just written is in the queue by now
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if t.err == nil && !t.log.written[page] {
+			t.err = ErrOverwritten
+			t.locks.release()
+		}
+		return t.err != nil
+	}
+	for off := int64(0); off < state.Size(); off += chunk {
+		if err := errors.Join(overlay.ReadPadded(state, want, off), overlay.ReadPadded(t.file, have, off), yield()); err != nil {
+			return err
+		}
+		for at := int64(0); at < min(chunk, state.Size()-off); at += size {
+			if !bytes.Equal(have[at:at+size], want[at:at+size]) && differs(uint32((off+at)/size+1)) {
+				return nil
+			}
+		}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.look()
+	// A write that came during the comparison has to be looked at again.
+	if x := t.locks.index; t.err == nil && (x == nil || t.watch.matches(info) || x.header.Backfilled > 0 && t.clock.busy()) {
+		t.log.written = nil
+		t.queue.withhold(false)
+	}
+	return nil
 }
