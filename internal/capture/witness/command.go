@@ -26,14 +26,14 @@ var interpreters = map[string]interpreter{
 	"php":    {suffixes: []string{".php"}, code: "r", plain: "nqf", valued: []string{"-d", "-c"}},
 	"java":   {valued: []string{"-cp", "-classpath"}, entry: "-jar"},
 	"node":   node, "nodejs": node, "bun": node, "deno": node,
-	"sh": shell, "bash": shell, "dash": shell, "zsh": shell,
+	"sh": posixShell, "bash": posixShell, "dash": posixShell, "zsh": posixShell,
 	"lua": {suffixes: []string{".lua"}, code: "e", valued: []string{"-l"}}, "tclsh": {}, "Rscript": {suffixes: []string{".R"}, code: "e"},
 }
 
 var (
 	node = interpreter{suffixes: []string{".js", ".mjs", ".cjs", ".ts"}, code: "ep",
 		valued: []string{"-r", "--require", "--import", "--loader", "--experimental-loader", "--preload"}}
-	shell = interpreter{suffixes: []string{".sh"}, code: "cs", plain: "eux", valued: []string{"-o"}}
+	posixShell = interpreter{suffixes: []string{".sh"}, code: "cs", plain: "eux", valued: []string{"-o"}}
 
 	fileName = regexp.MustCompile(`^[\pL\pM\pN_.+@][\pL\pM\pN_.+@ -]{0,99}$`)
 	// A word with digits is more often a token or an id than a subcommand.

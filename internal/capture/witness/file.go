@@ -69,7 +69,7 @@ func (w *Witness) lookAtDatabase(a *area) bool {
 		return false
 	case a.header.ChangeCounter == was.ChangeCounter:
 		return true // the rest of a commit that we have seen, or the start of one that we will
-	case a.header.ChangeCounter == was.ChangeCounter+1 && pid > 0:
+	case a.header.ChangeCounter == was.ChangeCounter+1 && pid > 0 && CanDescribe():
 		a.window = window{}
 		a.keep(w.proved(a, pid))
 		return true

@@ -58,7 +58,7 @@ func (a *area) holderAmongKnown(inode uint64) int {
 
 // findDescriptors looks among the file's known holders, and the newest processes, which the census may not have met.
 func (a *area) findDescriptors(index *unix.Stat_t) {
-	const newest, maxDescriptors = 64, 256
+	const newest = 64
 	a.searched = time.Now()
 	var pids []int
 	for _, p := range a.list {
@@ -77,14 +77,28 @@ func (a *area) findDescriptors(index *unix.Stat_t) {
 	slices.Sort(pids)
 	a.descriptors = nil
 	for _, pid := range slices.Compact(pids) {
-		dir := "/proc/" + strconv.Itoa(pid) + "/fd/"
-		entries, _ := os.ReadDir(dir)
-		for _, entry := range entries[:min(len(entries), maxDescriptors)] {
-			var st unix.Statx_t
-			err := unix.Statx(unix.AT_FDCWD, dir+entry.Name(), unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &st)
-			if err == nil && st.Ino == index.Ino && unix.Mkdev(st.Dev_major, st.Dev_minor) == index.Dev {
-				a.descriptors = append(a.descriptors, descriptor{pid, entry.Name()})
-			}
+		for _, fd := range descriptorsOf(pid, index) {
+			a.descriptors = append(a.descriptors, descriptor{pid, fd})
 		}
 	}
+}
+
+// descriptorsOf returns those by which a process has a file open, as far as a quick look shows.
+func descriptorsOf(pid int, file *unix.Stat_t) (fds []string) {
+	const maxDescriptors = 256
+	dir := "/proc/" + strconv.Itoa(pid) + "/fd/"
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries[:min(len(entries), maxDescriptors)] {
+		var st unix.Statx_t
+		err := unix.Statx(unix.AT_FDCWD, dir+entry.Name(), unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &st)
+		if err == nil && st.Ino == file.Ino && unix.Mkdev(st.Dev_major, st.Dev_minor) == file.Dev {
+			fds = append(fds, entry.Name())
+		}
+	}
+	return fds
+}
+
+func hasOpen(pid int, path string) bool {
+	var st unix.Stat_t
+	return unix.Stat(path, &st) == nil && len(descriptorsOf(pid, &st)) > 0
 }

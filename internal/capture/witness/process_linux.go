@@ -169,22 +169,24 @@ func countersOf(pid int, image string) (counters, bool) {
 	return counters{written, children, s.field(statChildFaults)}, true
 }
 
-// treeActivity returns text that changes whenever a descendant of a process starts, ends, reads or writes. It is "" if that is not known.
-func treeActivity(root int) string {
+// treeOf returns text that changes whenever a descendant of a process starts or ends,
+// and text that changes whenever one reads or writes. They are "" if that is not known.
+func treeOf(root int) (members, activity string) {
 	const maxTree = 32
 	if root == 0 {
-		return ""
+		return "", ""
 	}
-	var activity strings.Builder
 	tree := childrenOf(root)
 	for i := 0; i < len(tree); i++ {
 		pid, _ := strconv.Atoi(tree[i])
 		counts := readProc(pid, "io")
-		if counts == "" || i == maxTree {
-			return ""
+		s, ok := statOf(pid)
+		if counts == "" || !ok || i == maxTree {
+			return "", ""
 		}
-		activity.WriteString(tree[i] + " " + counts)
+		members += tree[i] + ":" + s.field(statChildFaults) + " "
+		activity += counts
 		tree = append(tree, childrenOf(pid)...)
 	}
-	return activity.String()
+	return members, members + activity
 }

@@ -10,8 +10,9 @@ func CanDescribe() bool { return false }
 func imageOf(int) (string, bool)              { return "", false }
 func describe(pid int) *process               { return &process{Process: record.Process{PID: pid}} }
 func countersOf(int, string) (counters, bool) { return counters{}, false }
+func hasOpen(int, string) bool                { return false }
 func canInspect(int) bool                     { return false }
-func treeActivity(int) string                 { return "" }
+func treeOf(int) (string, string)             { return "", "" }
 
 type fileLocks struct{}
 

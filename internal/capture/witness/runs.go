@@ -23,10 +23,23 @@ type run struct {
 	exact     bool
 	strangers map[string]bool // the areas that a process outside it was seen to have open
 
-	activity  string    // of its processes, at the last sample
-	unchanged time.Time // since when
-	ticked    time.Time
+	members, activity steady // of its processes
+	ticked            time.Time
 }
+
+// steady is something that is sampled, and since when it has been the same.
+type steady struct {
+	value string // "" if it is not known
+	since time.Time
+}
+
+func (s *steady) set(value string) {
+	if value == "" || value != s.value {
+		s.value, s.since = value, time.Now()
+	}
+}
+
+func (s *steady) sameSince(t time.Time) bool { return s.value != "" && !s.since.After(t) }
 
 // BeforeRun puts all that has happened so far in the past. Call it before logging what is pending.
 func (w *Witness) BeforeRun() {
@@ -112,18 +125,27 @@ func (r *run) hasStarted() bool {
 }
 
 func (r *run) sample() {
-	if activity := treeActivity(r.root); activity == "" || activity != r.activity {
-		r.activity, r.unchanged = activity, time.Now()
-	}
+	members, activity := treeOf(r.root)
+	r.members.set(members)
+	r.activity.set(activity)
 }
 
 // idleSince reports whether none of the run's processes has started, ended, read or written since a time.
 func (r *run) idleSince(t time.Time) bool {
-	if r.activity == "" || r.unchanged.After(t) {
+	if r.activity.sameSince(t) {
+		r.sample()
+	}
+	return r.activity.sameSince(t)
+}
+
+// hadVisitor reports whether someone else must have had the file open during a change: it has been
+// closed since, although the run has the same processes as before, and one of them has it open still.
+func (r *run) hadVisitor(a *area, o observation) bool {
+	if !a.closed.After(o.from) || !r.members.sameSince(o.from) {
 		return false
 	}
 	r.sample()
-	return !r.unchanged.After(t)
+	return r.members.sameSince(o.from) && slices.ContainsFunc(a.list, func(p *process) bool { return !r.excludes(p) && hasOpen(p.PID, a.Path) })
 }
 
 // excludes reports whether a process is known to be outside the run.
@@ -258,6 +280,9 @@ func (w *Witness) judge(a *area, seen []observation, outside []*run) Verdict {
 		}
 		if parts&open != 0 && !r.strangers[a.Name] && !a.censusCovers(seen[len(seen)-1]) {
 			w.takeCensus(a)
+		}
+		if parts&open != 0 && r.hadVisitor(a, seen[0]) {
+			r.strangers[a.Name] = true
 		}
 		doubtful := parts&foreign != 0 || parts&open != 0 && r.strangers[a.Name]
 		if doubtful || v.Run != 0 {

@@ -118,7 +118,7 @@ func (w *Witness) catchWriter(a *area, before wal.Index, commit Position) {
 	switch {
 	case !ok || positionOf(after) != positionOf(before):
 		w.due[a] = true
-	case pid > 0:
+	case pid > 0 && CanDescribe():
 		a.file(entry{Position: commit, single: true, observation: w.proved(a, pid)})
 		a.named, a.window, a.awaited = commit, window{}, time.Time{}
 	case held:

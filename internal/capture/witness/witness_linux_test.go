@@ -266,24 +266,28 @@ func TestIntervalWithAnOutsidersCommitIsShared(t *testing.T) {
 	s.verdictNames(both, nil)
 }
 
-func TestRunWhoseProcessesDidNothingIsNotCredited(t *testing.T) {
-	s := newScene(t, "WAL", false)
-	s.idle.do("SELECT * FROM t")
-	job := s.start(exec.Command("sh", "-c", "(echo ready; read x); :"))
-	job.out.Scan()
-	_ = s.startRun(job).Start(false)
-	r := s.runs[0]
-	for !r.hasStarted() || !r.idleSince(s.drained) {
-		r.sample()
-		s.step()
+func TestVisitorsCommitIsNotCreditedToARunThatCannotHaveMadeIt(t *testing.T) {
+	for _, connected := range []bool{false, true} {
+		s := newScene(t, "WAL", false)
+		s.idle.do(".dbconfig no_ckpt_on_close on\n.open :memory:\nSELECT 1") // the WAL stays, as it does beside a tap
+		job := s.start(exec.Command("sh", "-c", `sqlite3 "$0"; :`, s.path))
+		job.do("SELECT 1")
+		if connected {
+			job.do(".dbconfig no_ckpt_on_close on\nSELECT * FROM t")
+		} else {
+			job.do(".open :memory:\nSELECT 1")
+		}
+		_ = s.startRun(job).Start(false)
+		for r := s.runs[0]; !r.hasStarted() || !r.idleSince(s.drained); s.step() {
+			r.sample()
+		}
+		visitor := s.connect()
+		visitor.do(".dbconfig no_ckpt_on_close on\nSELECT 1")
+		commit := s.commit(visitor)
+		visitor.end()
+		if connected {
+			job.do("SELECT 1") // so it has not been idle
+		}
+		s.attributes(s.Commit("app.db", commit, time.Time{}), record.Shared)
 	}
-	visitor := s.connect()
-	commit := s.commit(visitor)
-	visitor.end()
-	s.takeCensusNow()
-	clear(r.strangers) // the idle connection, which stands for the tap's
-	s.step()
-	s.takeCensusNow()
-	clear(r.strangers)
-	s.attributes(s.Commit("app.db", commit, time.Time{}), record.Shared)
 }
