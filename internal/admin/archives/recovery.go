@@ -132,7 +132,7 @@ func (r *recoverer) download(s *stage, isStore bool) (err error) {
 		}
 		r.control.Owner, r.self = r.owner, &self
 		if err := r.from.Seize(r.control, self); err != nil {
-			return fmt.Errorf("%w\nrecovery must write to the archive; to get only the files, use dumpr --from and auditcat --from", err)
+			return fmt.Errorf("%w\nrecovery must write to the archive; to get only the files, use dumpr --from ARCHIVE --at now --to DIR", err)
 		}
 		if r.control, err = s.fetch(r.from); err != nil {
 			return err
@@ -207,7 +207,7 @@ func (r *recoverer) advise() {
 		}
 	}
 	if len(missing) > 0 {
-		r.db.Say.Info("to restore %s, run: dumpr && auditcat | applylog", say.Count(len(missing), "missing area"))
+		r.db.Say.Info("to restore %s, run: dumpr --at now", say.Count(len(missing), "missing area"))
 	}
 	if len(present) > 0 {
 		r.db.Say.Warn("these files are here already, and are not captured until you accept them as they are: ctlfile up %s", strings.Join(present, " "))

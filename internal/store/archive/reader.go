@@ -89,6 +89,16 @@ func (r *Reader) pieces() ([]piece, error) {
 	return pieces, r.checkKey(pieces[len(pieces)-1].name)
 }
 
+// Empty reports whether the archive is there, and holds neither trail nor dumps. One that cannot be reached is an error.
+func (r *Reader) Empty() (bool, error) {
+	pieces, err := r.listPieces(r.ctx)
+	if err != nil || len(pieces) > 0 {
+		return false, about(r.Archive, err)
+	}
+	dumps, err := r.listDumps(r.ctx)
+	return err == nil && len(dumps) == 0, about(r.Archive, err)
+}
+
 // openPiece reads a piece's blocks, from the object that they were merged into if it is gone.
 func (r *Reader) openPiece(want piece) (io.ReadCloser, error) {
 	in, err := r.open(want.name)
