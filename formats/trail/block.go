@@ -131,7 +131,12 @@ func (h *Header) put(b []byte) {
 // seal fills in the header at the start of block, whose payload is in place.
 func (h *Header) seal(block []byte) {
 	h.put(block)
-	h.Hash = hashOf(block)
+	h.sealWith(block, hashOf(block))
+}
+
+// sealWith completes a header whose hashed part is in place.
+func (h *Header) sealWith(block []byte, sum Hash) {
+	h.Hash = sum
 	copy(block[hashedSize:], h.Hash[:])
 	binary.LittleEndian.PutUint32(block[HeaderSize-4:], crc32.Checksum(block[:HeaderSize-4], castagnoli))
 }

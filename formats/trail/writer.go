@@ -12,11 +12,13 @@ import (
 	"afterlook/formats/record"
 )
 
-// The hash covers the payload, so zstd's own checksum would add only cost.
-var compressor = sync.OnceValues(func() (*zstd.Encoder, error) {
+var compressor = sync.OnceValues(newCompressor)
+
+// newCompressor leaves out zstd's own checksum, which would add only cost: the hash covers the payload.
+func newCompressor() (*zstd.Encoder, error) {
 	return zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderConcurrency(1),
 		zstd.WithEncoderCRC(false), zstd.WithWindowSize(blockSize))
-})
+}
 
 // Writer appends blocks to a trail, each in one write. It refuses records that
 // are out of order. After an error it must be dropped. Syncing is the caller's job.
@@ -113,15 +115,7 @@ func (w *Writer) Flush() error {
 		return err
 	}
 	w.block = enc.EncodeAll(w.records, append(w.block[:0], make([]byte, HeaderSize)...))
-	h := Header{
-		Position: Position{Block: w.written.Block + 1, Serial: w.serial, Time: w.time},
-		Database: w.database, Flags: w.flags, PrevSerial: w.written.Serial, PrevHash: w.written.Hash,
-		Payload: len(w.block) - HeaderSize, Records: len(w.records),
-	}
-	w.flags = 0
-	if w.inside {
-		h.Flags, w.flags = h.Flags|EndsInside, StartsInside
-	}
+	h := w.nextHeader(len(w.block)-HeaderSize, len(w.records))
 	h.seal(w.block)
 	if _, err := w.out.Write(w.block); err != nil {
 		return err
@@ -131,4 +125,18 @@ func (w *Writer) Flush() error {
 		w.records, w.block = nil, nil
 	}
 	return nil
+}
+
+// nextHeader describes the block that is about to be written, and starts the flags of the one after.
+func (w *Writer) nextHeader(payload, records int) Header {
+	h := Header{
+		Position: Position{Block: w.written.Block + 1, Serial: w.serial, Time: w.time},
+		Database: w.database, Flags: w.flags, PrevSerial: w.written.Serial, PrevHash: w.written.Hash,
+		Payload: payload, Records: records,
+	}
+	w.flags = 0
+	if w.inside {
+		h.Flags, w.flags = h.Flags|EndsInside, StartsInside
+	}
+	return h
 }
