@@ -21,12 +21,16 @@ func (f *File) AppendValues(dst []record.Value, page uint32, payload []byte) ([]
 	}
 	types, body := payload[n:length], payload[length:]
 	for fields := 0; len(types) > 0; fields++ {
-		serialType, n := varint(types)
+		serialType, n := uint64(types[0]), 1
+		if serialType >= 0x80 {
+			serialType, n = varint(types)
+		}
 		size := fieldSize(serialType)
 		if n == 0 || size > uint64(len(body)) || fields == maxFields {
 			return dst, damagef(page, "a record's fields do not fit in it")
 		}
-		dst = append(dst, f.value(serialType, body[:size:size]))
+		dst = append(dst, record.Value{})
+		f.fill(&dst[len(dst)-1], serialType, body[:size:size])
 		types, body = types[n:], body[size:]
 	}
 	if len(body) > 0 {
@@ -73,27 +77,29 @@ func fieldSize(serialType uint64) uint64 {
 	return (serialType - typeBlob) / 2
 }
 
-func (f *File) value(serialType uint64, b []byte) record.Value {
+// fill sets a NULL value in place, which is several times as fast as copying one in.
+func (f *File) fill(v *record.Value, serialType uint64, b []byte) {
 	switch {
 	case serialType >= typeBlob && serialType%2 == 0:
-		return record.BlobValue(b)
+		v.Class, v.Bytes = record.Blob, b
+	case serialType >= typeBlob && f.Encoding == UTF8:
+		v.Class, v.Bytes = record.Text, b
 	case serialType >= typeBlob:
-		return record.Value{Class: record.Text, Bytes: f.Encoding.ToUTF8(b)}
+		v.Class, v.Bytes = record.Text, f.Encoding.ToUTF8(b)
 	case serialType == typeNull:
-		return record.Value{}
 	case serialType == typeZero || serialType == typeOne:
-		return record.IntValue(int64(serialType - typeZero))
+		v.Class, v.Int = record.Integer, int64(serialType-typeZero)
 	case serialType == typeReal:
-		if v := math.Float64frombits(be.Uint64(b)); !math.IsNaN(v) {
-			return record.RealValue(v)
+		if x := math.Float64frombits(be.Uint64(b)); !math.IsNaN(x) { // SQLite reads a NaN as NULL
+			v.Class, v.Real = record.Real, x
 		}
-		return record.Value{} // as SQLite reads a NaN
+	default:
+		n := int64(int8(b[0]))
+		for _, c := range b[1:] {
+			n = n<<8 | int64(c)
+		}
+		v.Class, v.Int = record.Integer, n
 	}
-	n := int64(int8(b[0]))
-	for _, c := range b[1:] {
-		n = n<<8 | int64(c)
-	}
-	return record.IntValue(n)
 }
 
 // ToUTF8 respells stored text. It keeps half a surrogate pair as its own three bytes, so that different texts stay different.

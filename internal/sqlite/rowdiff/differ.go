@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync"
 
 	"afterlook/formats/record"
 	"afterlook/formats/sqlitefile"
@@ -38,36 +39,54 @@ type Sink struct {
 
 // Differ compares successive images of one database: each Before must be the last After, or Reset must come between.
 type Differ struct {
+	scratchDir string
+	pages      pageMap
+	catalog    *catalog // of the last After; nil when nothing is known
+	header     sqlitefile.Header
+	size       int64
+
+	*workspace // only during Diff
+}
+
+// workspace is what one comparison needs. Differs share them, so that an idle database costs only its page map.
+type workspace struct {
+	change        Change
+	sink          Sink
 	before, after side
-	pages         pageMap
-	catalog       *catalog // of the last After; nil when nothing is known
-	size          int64    // of the last After
 	probe         probe
 
-	change         Change
-	sink           Sink
 	pairs          []pair
 	virtualChanged bool // one of the pairs is a virtual table with changed pages
-	byKey          sorter
-	inOrder        sorter
+	byKey, inOrder sorter
 	out            output
 }
 
-// New returns a Differ that spills into scratchDir, or into the system's scratch directory if that is empty.
-func New(scratchDir string) *Differ {
-	d := &Differ{}
-	d.byKey.Dir, d.inOrder.Dir = scratchDir, scratchDir
-	return d
+var workspaces = sync.Pool{New: func() any { return new(workspace) }}
+
+func newWorkspace(c Change, sink Sink, scratchDir string) *workspace {
+	w := workspaces.Get().(*workspace)
+	w.change, w.sink, w.byKey.Dir, w.inOrder.Dir = c, sink, scratchDir, scratchDir
+	w.before.begin(true)
+	w.after.begin(c.Partial)
+	return w
 }
+
+func (w *workspace) free() {
+	if w.before.large() || w.after.large() {
+		w.before, w.after, w.out = side{}, side{}, output{}
+	}
+	w.byKey.Reset()
+	w.inOrder.Reset()
+	w.probe.close()
+	w.change, w.sink = Change{}, Sink{}
+	workspaces.Put(w)
+}
+
+// New returns a Differ that spills into scratchDir, or into the system's scratch directory if that is empty.
+func New(scratchDir string) *Differ { return &Differ{scratchDir: scratchDir} }
 
 // Reset forgets the last image. The next Diff reads all of its Before's tables.
 func (d *Differ) Reset() { d.catalog, d.pages = nil, pageMap{} }
-
-// Close frees the Differ's memory.
-func (d *Differ) Close() error {
-	*d = *New(d.byKey.Dir)
-	return nil
-}
 
 // All emits a database's schema as creates, and every row as an insert.
 func All(db *io.SectionReader, emit func(*record.Record) error) error {
@@ -77,9 +96,7 @@ func All(db *io.SectionReader, emit func(*record.Record) error) error {
 // Diff reports the changes from c.Before to c.After. An error matches [record.ErrDamaged]
 // if After is corrupt, and may come after some records have been emitted.
 func (d *Differ) Diff(c Change, sink Sink) error {
-	d.change, d.sink = c, sink
-	d.before.begin(true)
-	d.after.begin(c.Partial)
+	d.workspace = newWorkspace(c, sink, d.scratchDir)
 	err := d.diff()
 	if err != nil {
 		d.Reset()
@@ -88,11 +105,8 @@ func (d *Differ) Diff(c Change, sink Sink) error {
 		err = d.gap("", t)
 	}
 	d.pages.endChange()
-	d.before.end()
-	d.after.end()
-	d.byKey.Reset()
-	d.inOrder.Reset()
-	d.probe.close()
+	d.free()
+	d.workspace = nil
 	return err
 }
 
@@ -117,7 +131,7 @@ func (d *Differ) diff() error {
 		}
 	}
 	d.virtualChanged = slices.ContainsFunc(d.pairs, func(p pair) bool { return p.table().module != nil && !p.scopes[0].empty() })
-	d.size = d.change.After.Size()
+	d.header, d.size = d.after.Header, d.change.After.Size()
 	return d.report(old)
 }
 
@@ -127,7 +141,7 @@ func (d *Differ) open() (err error) {
 	if d.catalog != nil && c.Before.Size() != d.size {
 		d.Reset()
 	}
-	known, last := d.catalog != nil && d.size > 0, d.after.Header
+	known, last := d.catalog != nil && d.size > 0, d.header
 	if known && c.Pages != nil && (len(c.Pages) == 0 || c.Pages[0] != 1) && c.After.Size() > 0 {
 		d.after.File, err = last.File(c.After)
 	} else {

@@ -9,16 +9,18 @@ import (
 	"afterlook/formats/record"
 )
 
-// The order in which a keyed table's changes are emitted. Deletes go first,
-// because a collation may count the deleted key as equal to an inserted one.
+// An item's first word orders a keyed table's changes: by these, and then as the table has them.
+// Deletes go first, because a collation may count the deleted key as equal to an inserted one.
 const (
-	deletes = iota
+	deletes uint64 = iota << 62
 	updates
 	inserts
+
+	opMask = 3 << 62
 )
 
 // isAfter is set in the sequence numbers of After's cells, which makes them sort behind Before's.
-const isAfter = 1 << 63
+const isAfter = 1 << 61
 
 // ref packs a place into one word; an absent place is 0.
 func (p place) ref() uint64 { return uint64(p.page.Number)<<16 | uint64(p.index) }
@@ -39,30 +41,22 @@ func (d *Differ) mergeByKey(c *comparison, found func(before, after place) error
 	}
 	d.byKey.Reset()
 	d.inOrder.Reset()
-	var seq uint64
-	err := d.mergeCells(c, func(before, after place) error {
-		seq++
-		if err := d.addByKey(&d.before, c.old, before, seq); err != nil {
-			return err
-		}
-		return d.addByKey(&d.after, c.new, after, seq|isAfter)
-	})
-	if err == nil {
-		err = d.pairKeys()
+	if err := d.listKeys(c); err != nil {
+		return err
 	}
-	if err != nil {
+	if err := d.pairKeys(); err != nil {
 		return err
 	}
 	return d.inOrder.drain(func(it item) error {
-		before, err := d.before.deref(it[2])
+		before, err := d.before.deref(it[1])
 		if err != nil {
 			return err
 		}
-		after, err := d.after.deref(it[3])
+		after, err := d.after.deref(it[2])
 		if err != nil {
 			return err
 		}
-		if c.alike && it[0] == updates && !(c.joined && before.cell().Rowid != after.cell().Rowid) {
+		if c.alike && it[0]&opMask == updates && !(c.joined && before.cell().Rowid != after.cell().Rowid) {
 			if same, err := d.samePayload(before.cell(), after.cell()); same || err != nil {
 				return err
 			}
@@ -89,10 +83,36 @@ func (d *Differ) merger(l *layout) func(s *scope, alike bool, found func(before,
 	return d.mergeByRowid
 }
 
-func (d *Differ) addByKey(s *side, l *layout, p place, seq uint64) error {
-	if p.absent() {
-		return nil
+// listKeys gives byKey the cells that may differ. One that is followed by its
+// own key, as after most updates, is paired at once and needs no sorting.
+func (d *Differ) listKeys(c *comparison) error {
+	var seq uint64
+	next := neighbours{pairs: &d.inOrder, single: d.byKey.add}
+	add := func(s *side, l *layout, p place, seq uint64) error {
+		if p.absent() {
+			return nil
+		}
+		it, err := d.keyItem(s, l, p, seq)
+		if err != nil {
+			return err
+		}
+		return next.add(it)
 	}
+	err := d.mergeCells(c, func(before, after place) error {
+		seq++
+		if err := add(&d.before, c.old, before, seq); err != nil {
+			return err
+		}
+		return add(&d.after, c.new, after, seq|isAfter)
+	})
+	if err != nil {
+		return err
+	}
+	return next.release()
+}
+
+// keyItem returns a cell as (hash, hash, sequence, place).
+func (d *Differ) keyItem(s *side, l *layout, p place, seq uint64) (item, error) {
 	key := d.out.keyBytes[:0]
 	if c := p.cell(); int(c.Size) > maxRowBytes {
 		// It cannot be logged, so it only needs to meet its unchanged self, at any page size.
@@ -100,7 +120,7 @@ func (d *Differ) addByKey(s *side, l *layout, p place, seq uint64) error {
 	} else {
 		row, err := s.image(l, p)
 		if err != nil {
-			return err
+			return item{}, err
 		}
 		for _, i := range l.key {
 			key = appendKeyValue(key, &row[i].Value, c.Rowid)
@@ -108,7 +128,7 @@ func (d *Differ) addByKey(s *side, l *layout, p place, seq uint64) error {
 	}
 	d.out.keyBytes = key
 	hash := xxh3.Hash128(key)
-	return d.byKey.add(item{hash.Hi, hash.Lo, seq, p.ref()})
+	return item{hash.Hi, hash.Lo, seq, p.ref()}, nil
 }
 
 func appendKeyValue(key []byte, v *record.Value, rowid int64) []byte {
@@ -119,32 +139,45 @@ func appendKeyValue(key []byte, v *record.Value, rowid int64) []byte {
 	return append(binary.LittleEndian.AppendUint64(append(key, byte(v.Class)), n), v.Bytes...)
 }
 
-// pairKeys turns items of (hash, hash, sequence, place) into items of (operation, sequence, before, after).
+// pairKeys goes through the cells by their keys. One that meets no other is a delete or an insert.
 func (d *Differ) pairKeys() error {
-	var held item // a cell of Before that may yet meet its key in After
-	flush := func() error {
-		old := held
-		held = (item{})
-		if old[3] == 0 {
-			return nil
+	next := neighbours{pairs: &d.inOrder, single: func(it item) error {
+		if it[2]&isAfter != 0 {
+			return d.inOrder.add(item{inserts | it[2], 0, it[3]})
 		}
-		return d.inOrder.add(item{deletes, old[2], old[3], 0})
-	}
-	err := d.byKey.drain(func(it item) error {
-		if old := held; it[2]&isAfter != 0 && old[3] != 0 && old[0] == it[0] && old[1] == it[1] {
-			held = item{}
-			return d.inOrder.add(item{updates, it[2], old[3], it[3]})
-		}
-		if err := flush(); err != nil {
-			return err
-		} else if it[2]&isAfter != 0 {
-			return d.inOrder.add(item{inserts, it[2], 0, it[3]})
-		}
-		held = it
-		return nil
-	})
-	if err != nil {
+		return d.inOrder.add(item{deletes | it[2], it[3], 0})
+	}}
+	if err := d.byKey.drain(next.add); err != nil {
 		return err
 	}
-	return flush()
+	return next.release()
+}
+
+// neighbours makes an update of each cell of Before that is followed by a cell of After with its key.
+type neighbours struct {
+	pairs  *sorter // of (operation and sequence, before, after)
+	single func(item) error
+	held   item // the last cell of Before, if its place is set
+}
+
+func (n *neighbours) add(it item) error {
+	if it[2]&isAfter == 0 {
+		err := n.release()
+		n.held = it
+		return err
+	}
+	if old := n.held; old[3] != 0 && old[0] == it[0] && old[1] == it[1] {
+		n.held = item{}
+		return n.pairs.add(item{updates | it[2], old[3], it[3]})
+	}
+	return n.single(it)
+}
+
+func (n *neighbours) release() error {
+	old := n.held
+	n.held = item{}
+	if old[3] == 0 {
+		return nil
+	}
+	return n.single(old)
 }

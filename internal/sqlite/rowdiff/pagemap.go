@@ -39,15 +39,13 @@ type pageMap struct {
 	dirtyTrees []treeID
 
 	// Children of interior table pages, which most commits pass through and few change.
-	interiors [512]interior
+	interiors map[uint32][]uint32
 }
 
-type interior struct {
-	page     uint32
-	children []uint32
-}
-
-const maxMarked = 1 << 15
+const (
+	maxMarked    = 1 << 15
+	maxInteriors = 512
+)
 
 func (m *pageMap) newTree() treeID {
 	m.lastTree = max(m.lastTree, schemaTree) + 1
@@ -57,7 +55,7 @@ func (m *pageMap) newTree() treeID {
 // forget empties the map, for a change whose pages cannot be compared by number.
 func (m *pageMap) forget() {
 	clear(m.links)
-	clear(m.interiors[:])
+	clear(m.interiors)
 	m.fresh, m.incomplete = true, false
 }
 
@@ -89,9 +87,7 @@ func (m *pageMap) markChanged(page uint32) {
 		return
 	}
 	m.set(page, changed)
-	if slot := m.interior(page); slot.page == page {
-		slot.page = 0
-	}
+	delete(m.interiors, page)
 	for m.links[page].tree != noTree && !m.has(page, dirty) {
 		m.set(page, dirty)
 		at := m.links[page]
@@ -101,9 +97,11 @@ func (m *pageMap) markChanged(page uint32) {
 	}
 }
 
-func (m *pageMap) interior(page uint32) *interior {
-	// A table's interior pages come at regular intervals, so their numbers are scattered first.
-	return &m.interiors[page*0x9e3779b1>>16%uint32(len(m.interiors))]
+func (m *pageMap) keepChildren(page uint32, children []uint32) {
+	if m.interiors == nil || len(m.interiors) == maxInteriors {
+		m.interiors = map[uint32][]uint32{}
+	}
+	m.interiors[page] = children
 }
 
 func (m *pageMap) endChange() {
@@ -112,6 +110,9 @@ func (m *pageMap) endChange() {
 	}
 	for _, page := range m.marked {
 		m.marks[page] = 0
+	}
+	if len(m.marked) > maxMarked/32 {
+		m.marked = nil
 	}
 	m.fresh, m.marked, m.dirtyTrees = false, m.marked[:0], m.dirtyTrees[:0]
 }

@@ -144,9 +144,8 @@ func (w *descent) visit(page, parent uint32, depth int) error {
 
 // open deals with a page's own rows, and returns its children.
 func (w *descent) open(page uint32, unchanged bool) ([]uint32, error) {
-	slot := w.pages.interior(page)
-	if unchanged && slot.page == page {
-		return slot.children, nil
+	if children := w.pages.interiors[page]; unchanged && children != nil {
+		return children, nil
 	}
 	p, err := w.read(page)
 	if err != nil {
@@ -158,7 +157,7 @@ func (w *descent) open(page uint32, unchanged bool) ([]uint32, error) {
 	}
 	if p.Kind == sqlitefile.TableInterior {
 		if unchanged {
-			*slot = interior{page, children}
+			w.pages.keepChildren(page, children)
 		}
 		return children, nil
 	}

@@ -39,12 +39,10 @@ func (s *side) begin(damageIsGap bool) {
 	clear(s.cached[:])
 }
 
-// end lets go of what an unusually large change needed.
-func (s *side) end() {
+// large reports whether a change has made the buffers too large to be worth keeping.
+func (s *side) large() bool {
 	const worthKeeping = 1 << 20
-	if cap(s.payload) > worthKeeping || cap(s.rowPages) > worthKeeping/4 {
-		s.payload, s.rowPages, s.values, s.row = nil, nil, nil, nil
-	}
+	return cap(s.payload) > worthKeeping || cap(s.rowPages) > worthKeeping/4
 }
 
 // classify turns damage into trouble, if on this side it only makes a gap.
