@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/change"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/flatfile/table"
 )
@@ -15,7 +16,8 @@ import (
 type rowChange struct {
 	*record.Record
 	*batch
-	keepLater   func(column string) bool
+	keepLater   []string
+	area        string
 	key, newKey record.Row
 	target      *node // the record that has the key, if any
 	raw         []byte
@@ -34,7 +36,7 @@ func (p *Patcher) makeChange(rec *record.Record) error {
 	if onlyRereads(rec) {
 		return nil
 	}
-	c := rowChange{Record: rec, batch: &p.batch, keepLater: p.options.KeepLater}
+	c := rowChange{Record: rec, batch: &p.batch, keepLater: p.options.KeepLater, area: p.spec.Name}
 	if err := c.locate(); err != nil {
 		return err
 	}
@@ -154,6 +156,9 @@ func (c *rowChange) checkUpdate() {
 	for _, cell := range cells {
 		c.expect(cell.Name)
 	}
+	if c.conflict != nil && len(cells) > 1 {
+		c.conflict.Stamps = c.stamps(cells)
+	}
 	if c.conflict != nil && !slices.ContainsFunc(cells, func(cell table.Cell) bool { return c.table.Has(cell.Name) }) {
 		c.conflict.Firm = true // there is nothing to force
 	}
@@ -198,8 +203,27 @@ func (c *rowChange) expect(name string) {
 
 // keepsLater reports whether a column has been changed since, and is to keep that value.
 func (c *rowChange) keepsLater(name string) bool {
+	return change.Names(c.keepLater, c.area, name) && c.movedOn(name)
+}
+
+func (c *rowChange) movedOn(name string) bool {
 	t := c.table
-	return c.keepLater != nil && c.keepLater(name) && !t.Matches(t.Get(c.Before, name, 0), t.Get(c.row, name, 0))
+	return !t.Matches(t.Get(c.Before, name, 0), t.Get(c.row, name, 0))
+}
+
+// stamps returns the columns of an update that have been changed since, if they all look like stamps.
+func (c *rowChange) stamps(cells []table.Cell) (names []string) {
+	for _, cell := range cells {
+		if !c.movedOn(cell.Name) || c.keepsLater(cell.Name) {
+			continue
+		}
+		expected, found := c.table.Get(c.Before, cell.Name, 0), c.table.Get(c.row, cell.Name, 0)
+		if expected == nil || found == nil || !change.LooksLikeStamp(cell.Name, *found, *expected) {
+			return nil
+		}
+		names = append(names, cell.Name)
+	}
+	return names
 }
 
 // changed lists the columns in which an update's images differ.

@@ -43,11 +43,6 @@ func Compare(spec control.Spec, before, after *io.SectionReader, sink Sink) erro
 	return nil
 }
 
-// Diff is Compare for a caller that takes no guesses.
-func Diff(spec control.Spec, before, after *io.SectionReader, scratchDir string, emit func(*record.Record) error) error {
-	return Compare(spec, before, after, Sink{Emit: emit, ScratchDir: scratchDir})
-}
-
 func (d *differ) compare(spec control.Spec, before, after *io.SectionReader, sink Sink) error {
 	d.entries.Dir, d.changes.Dir, d.alike.Dir = sink.ScratchDir, sink.ScratchDir, sink.ScratchDir
 	defer d.entries.Reset()

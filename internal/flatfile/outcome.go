@@ -12,8 +12,8 @@ import (
 type Options struct {
 	Undo       bool
 	OnConflict tally.Policy // none means stop
-	// KeepLater, if set, picks the columns whose later values stay, with no conflict.
-	KeepLater func(column string) bool
+	// KeepLater names, as [AREA.]COLUMN, the columns whose later values stay, with no conflict.
+	KeepLater []string
 	// Conflict, if set, hears of each conflict. Its argument is valid until it returns.
 	Conflict func(*Conflict)
 	// Reused, if set, is asked about each logged update and delete, and told whether the record that it finds
@@ -34,6 +34,8 @@ type Conflict struct {
 	Column string
 	// Reason says what is wrong, in every case, in words that follow the row's key.
 	Reason string
+	// Stamps, if set, are the columns that KeepLater would have to name to settle it.
+	Stamps []string
 	// Firm means that Force cannot make the change either.
 	Firm bool
 	// Erased means that the row to be updated is gone. Force passes over it, and does not bring it back.

@@ -103,7 +103,7 @@ func TestAnUpdateThatOnlyRereadARowIsPassedOver(t *testing.T) {
 
 func TestKeepLaterAndForceLeaveLaterWorkAlone(t *testing.T) {
 	tx := wholeOf(t, csvByID, "id,n,at\n1,a,0\n2,b,0\n3,c,0\n", "id,n,at\n1,x,1\n2,x,1\n3,x,1\n")
-	keep := Options{Undo: true, KeepLater: func(column string) bool { return column == "at" }}
+	keep := Options{Undo: true, KeepLater: []string{"p.csv.AT"}}
 	patch(t, csvByID, "id,n,at\n1,x,2\n2,x,1\n3,x,1\n", keep, tx).expect(t, "id,n,at\n1,a,2\n2,b,0\n3,c,0\n")
 	patch(t, csvByID, "id,n,at\n1,y,2\n2,x,1\n3,x,1\n", keep, tx).expect(t, `!n is "y"`)
 	patch(t, csvByID, "id,n,at\n1,y,2\n3,x,1\n", Options{Undo: true, OnConflict: tally.Force}, tx).expect(t, "id,n,at\n1,a,0\n3,c,0\n")

@@ -1,6 +1,7 @@
 package render
 
 import (
+	"encoding/json"
 	"fmt"
 	"math"
 	"math/big"
@@ -124,7 +125,7 @@ func sequenceSQL(rec *record.Record) string {
 func Literal(v record.Value) string {
 	switch v.Class {
 	case record.Text, record.JSON:
-		if _, err := strconv.ParseFloat(string(v.Bytes), 64); err == nil && v.Class == record.JSON { // more digits than a REAL holds
+		if _, err := strconv.ParseFloat(string(v.Bytes), 64); err == nil && v.Class == record.JSON && json.Valid(v.Bytes) { // more digits than a REAL holds
 			return string(v.Bytes)
 		}
 		return concatenate(textPieces(string(v.Bytes)))
