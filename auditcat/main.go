@@ -103,7 +103,7 @@ func checkFlags(c *cli.Context) error {
 
 func filterFlags() map[string]string {
 	advice := map[string]string{}
-	for _, name := range []string{"user", "program", "run", "serial", "area", "table", "op", "key", "column", "where"} {
+	for _, name := range []string{"user", "program", "run", "serial", "area", "table", "op", "key", "column", "where", "process", "login", "attribution", "only-column", "net", "blame"} {
 		advice[name] = "select with: auditcat | auditfilter --" + name + " ..."
 	}
 	return advice

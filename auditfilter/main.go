@@ -13,6 +13,7 @@ import (
 	"afterlook/internal/cli/flags"
 	"afterlook/internal/cli/tool"
 	"afterlook/internal/store/point"
+	"afterlook/internal/stream/render"
 )
 
 func main() {
@@ -21,7 +22,8 @@ func main() {
 			Name:  "auditfilter",
 			Usage: "select records from a stream",
 			Description: "It reads MessagePack or JSON on standard input. A repeated flag is OR; different flags are AND.\n" +
-				"EXPR can use before, after, key, user, program, run, serial, time, area, table and op.\n\n" + point.Help,
+				"EXPR is written as in SQL, or in the Expr language. It can use before.COLUMN, after.COLUMN, key, user,\n" +
+				"program, process, login, attribution, run, serial, time, area, table and op.\n\n" + point.Help,
 			Flags:  slices.Concat(flags.Selection(), flags.Output()),
 			Action: run,
 		},
@@ -29,6 +31,10 @@ func main() {
 			"auditcat | auditfilter --user bob --format text",
 			"auditcat | auditfilter --table orders --key 1042",
 			"auditcat | auditfilter --table item --where 'after.price < before.price / 2'",
+			"auditcat | auditfilter --where \"after.status IN ('paid', 'packed') AND after.total IS NULL\"",
+			"auditcat | auditfilter --table orders --key 7 --blame",
+			"auditcat --since 9:00 | auditfilter --net",
+			"auditcat | auditfilter --process purge.py --only-column price | applylog --undo",
 			"auditcat | auditfilter --run 7 --with-dependents | applylog --undo",
 		},
 		Pager: true,
@@ -47,8 +53,11 @@ func run(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
+	if c.Bool("blame") && !c.IsSet("format") {
+		options.Format = render.Text
+	}
 	if term.IsTerminal(int(os.Stdin.Fd())) {
 		return fault.Usagef("standard input is a terminal; pipe a stream in, as in auditcat | auditfilter --user bob")
 	}
-	return selection.Run(os.Stdin, options.To(os.Stdout), tool.Root(c))
+	return selection.Run(os.Stdin, os.Stdout, options, tool.Root(c))
 }

@@ -2,9 +2,7 @@ package filter
 
 import (
 	"encoding/binary"
-	"fmt"
 	"math"
-	"strings"
 	"time"
 
 	"github.com/zeebo/xxh3"
@@ -12,6 +10,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/say"
 	"afterlook/internal/base/scratch"
+	"afterlook/internal/base/sqltext"
 	"afterlook/internal/stream/render"
 )
 
@@ -22,12 +21,11 @@ type dependents struct {
 	pages bool // the output has them
 	rows  *tracker
 	held  scratch.Spool
-	hit   bool
 	added int64
 }
 
 func withDependents(s *selector, pages bool) render.Sink {
-	t := &tracker{say: s.say, Sink: s.Sink, firstNames: map[string]string{}, whole: map[string]bool{}, areas: map[string]bool{}}
+	t := &tracker{say: s.say, Sink: s.Sink, tables: s.lineage, files: map[string]bool{}, areas: map[string]bool{}, touched: map[*table]bool{}}
 	s.Sink = t
 	return &dependents{selector: s, pages: pages, rows: t}
 }
@@ -41,17 +39,14 @@ func (d *dependents) WriteRaw(raw record.Raw) error {
 		return err
 	}
 	if t != record.TypeCommit {
-		hit, err := d.rows.touches(t, raw)
-		d.hit = d.hit || hit
-		return err
+		return d.rows.compare(t, raw)
 	}
-	d.dependent = d.hit
-	if d.hit {
+	if d.dependent = d.rows.isDependent(); d.dependent {
 		d.added++
 	}
 	err := d.release()
 	d.held.Reset()
-	d.dependent, d.hit = false, false
+	d.dependent = false
 	return err
 }
 
@@ -75,14 +70,15 @@ func (d *dependents) End(serial uint64, at time.Time) error {
 // tracker is a stage after the selector that remembers what the kept changes touched.
 type tracker struct {
 	render.Sink
-	set        hashSet
-	areas      map[string]bool   // those with any kept change
-	whole      map[string]bool   // plain files and new tables, on which any later change depends
-	firstNames map[string]string // the name that a renamed table had at first
-	renames    int
-	rec        record.Record
-	buf        []byte
-	say        *say.Reporter
+	tables *lineage
+	set    hashSet
+	areas  map[string]bool // those with any kept change
+	files  map[string]bool // plain files with one, on which any later change depends
+
+	touched map[*table]bool // where the open transaction has changed the same rows; nil stands for a plain file
+	rec     record.Record
+	buf     []byte
+	say     *say.Reporter
 }
 
 func (t *tracker) WriteRaw(raw record.Raw) error {
@@ -96,11 +92,11 @@ func (t *tracker) WriteRaw(raw record.Raw) error {
 		case kind == record.TypeGap:
 			t.say.Warn("the dependents of serial %d may be incomplete, because some of its rows are unknown: %s", rec.Serial, rec.Reason)
 		case kind == record.TypeBegin && rec.Kind == record.File:
-			t.whole[rec.Area] = true
+			t.files[rec.Area] = true
 		case kind == record.TypeSchema && rec.Op == record.Create && rec.Name != sequences:
-			t.whole[t.table(rec.Area, rec.Name)] = true
+			t.tables.named(rec.Area, rec.Name).kept = true
 		case kind == record.TypeRow && rec.Table != sequences:
-			if err := t.set.add(t.identity(rec)); err != nil {
+			if err := t.set.add(t.identity(t.tables.named(rec.Area, rec.Table), rec.Key)); err != nil {
 				return err
 			}
 		}
@@ -111,60 +107,70 @@ func (t *tracker) WriteRaw(raw record.Raw) error {
 // sequences is left out, or each insert into an AUTOINCREMENT table would depend on the one before.
 const sequences = "sqlite_sequence"
 
-// touches reports whether a record changes something that a kept change did.
-func (t *tracker) touches(kind record.Type, raw record.Raw) (bool, error) {
+// compare notes whether a record changes something that a kept change did.
+func (t *tracker) compare(kind record.Type, raw record.Raw) error {
 	if kind == record.TypePage || !t.areas[string(raw.Text("area"))] {
-		return false, nil
+		return nil
 	}
 	rec := &t.rec
 	if err := raw.Decode(rec); err != nil {
-		return false, err
+		return err
 	}
 	switch kind {
 	case record.TypeBegin:
-		return t.whole[rec.Area], nil
+		t.touched[nil] = t.files[rec.Area]
 	case record.TypeGap:
 		t.say.Warn("serial %d may be a dependent too, but some of its rows are unknown: %s", rec.Serial, rec.Reason)
 	case record.TypeSchema:
-		t.follow(rec)
-		return t.whole[t.table(rec.Area, rec.Name)] || t.whole[t.table(rec.Area, rec.Table)], nil
-	case record.TypeRow:
-		if t.whole[t.table(rec.Area, rec.Table)] {
-			return true, nil
+		object := t.tables.subject(rec)
+		if rec.Op == record.Alter && len(sqltext.ColumnsOf(rec).Dropped) > 0 {
+			delete(t.touched, object) // the updates so far only emptied those columns
 		}
-		return t.set.has(t.identity(rec))
+		t.touched[nil] = t.touched[nil] || object.wasKept() || rec.Table != rec.Name && t.tables.named(rec.Area, rec.Table).wasKept()
+	case record.TypeRow:
+		return t.compareRow(t.tables.named(rec.Area, rec.Table), rec)
 	}
-	return false, nil
+	return nil
 }
 
-func (t *tracker) table(area, name string) string {
-	id := tableID(area, name)
-	if first, renamed := t.firstNames[id]; renamed {
-		return first
+func (t *tracker) compareRow(in *table, rec *record.Record) (err error) {
+	if in.wasKept() {
+		t.touched[nil] = true
 	}
-	return id
+	if rec.Op == record.Insert && in.isCopying(t.tables.transaction) {
+		return nil
+	}
+	for was := in; was != nil && !t.touched[in] && err == nil; was = was.predecessor {
+		t.touched[in], err = t.set.has(t.identity(was, rec.Key))
+	}
+	return err
 }
 
-// follow keeps a renamed table's identity, and frees its old name for another table.
-func (t *tracker) follow(rec *record.Record) {
-	if rec.OldName == "" || strings.EqualFold(rec.OldName, rec.Name) {
-		return
+// isDependent judges the transaction that has just been compared. To move rows into a rebuilt table is not to change them.
+func (t *tracker) isDependent() bool {
+	defer clear(t.touched)
+	for in, touched := range t.touched {
+		if touched && (in == nil || in.successor == nil && !in.copied) {
+			return true
+		}
 	}
-	t.renames++
-	t.firstNames[tableID(rec.Area, rec.Name)] = t.table(rec.Area, rec.OldName)
-	t.firstNames[tableID(rec.Area, rec.OldName)] = fmt.Sprint("\x00", t.renames)
+	return false
 }
 
-func tableID(area, name string) string { return area + "\x00" + strings.ToLower(name) }
+// wasKept reports whether a kept transaction created the table, or one that it replaces.
+func (t *table) wasKept() bool { return t != nil && (t.kept || t.predecessor.wasKept()) }
 
-// identity hashes a row's table and the values of its key, whose columns may be renamed.
-func (t *tracker) identity(rec *record.Record) hash {
-	b := append(t.buf[:0], t.table(rec.Area, rec.Table)...)
-	for _, c := range rec.Key {
-		v := c.Value
-		b = binary.LittleEndian.AppendUint64(append(b, 0, byte(v.Class)), uint64(v.Int)^math.Float64bits(v.Real)^uint64(len(v.Bytes)))
+func (t *tracker) identity(in *table, key record.Row) hash {
+	t.buf = appendValues(binary.BigEndian.AppendUint32(t.buf[:0], in.id), key)
+	return xxh3.Hash128(t.buf).Bytes()
+}
+
+// appendValues appends what tells one key from another: its values, since its columns may be renamed.
+func appendValues(b []byte, key record.Row) []byte {
+	for i := range key {
+		v := &key[i].Value
+		b = binary.LittleEndian.AppendUint64(append(b, byte(v.Class)), uint64(v.Int)^math.Float64bits(v.Real)^uint64(len(v.Bytes)))
 		b = append(b, v.Bytes...)
 	}
-	t.buf = b
-	return xxh3.Hash128(b).Bytes()
+	return b
 }

@@ -18,6 +18,57 @@ func change(tag, table string, id int) string {
 	return fmt.Sprintf(`{"n":%q,"type":"row","area":"a.db","table":%q,"op":"update","key":{"id":%d},"before":{"v":1},"after":{"v":2}}`, tag, table, id)
 }
 
+func schema(tag, op, name, old string) string {
+	return fmt.Sprintf(`{"n":%q,"type":"schema","area":"a.db","op":%q,"name":%q,"old_name":%q}`, tag, op, name, old)
+}
+
+// rebuilds are the ways in which a trail may show the table t, with its one row, being made anew. Each string is a transaction.
+func rebuilds() map[string][]string {
+	row := func(op, table, image string) string {
+		return fmt.Sprintf(`{"n":"-","type":"row","area":"a.db","table":%q,"op":%q,"key":{"id":1},%q:{"v":2,"w":0}}`, table, op, image)
+	}
+	create := func(table string) string { return schema("-", "create", table, "") + row("insert", table, "after") }
+	drop := func(table string) string { return row("delete", table, "before") + schema("-", "drop", table, "") }
+	return map[string][]string{
+		"at once":      {drop("t") + create("t")},
+		"rename last":  {create("new_t"), drop("t"), schema("-", "alter", "t", "new_t")},
+		"rename first": {schema("-", "alter", "old_t", "t"), create("t"), drop("old_t")},
+		"as an alter": {`{"n":"-","type":"row","area":"a.db","table":"t","op":"update","key":{"id":1},"before":{"v":2,"x":1},"after":{"v":2,"x":null}}` +
+			`{"n":"-","type":"schema","area":"a.db","op":"alter","name":"t","rebuilt":true,"old_columns":["v","x"],"new_columns":["v"]}`},
+	}
+}
+
+func afterBob(steps []string) string {
+	input := transaction(1, "bob", change("a", "t", 1))
+	for i, step := range steps {
+		input += transaction(2+i, "migration", step)
+	}
+	return input
+}
+
+func TestARebuildIsNoDependentButLaterEditsAre(t *testing.T) {
+	for name, steps := range rebuilds() {
+		input := afterBob(steps) + transaction(8, "", change("b", "t", 1)) + transaction(9, "", change("-", "t", 2))
+		if got := filter(t, input, "--user", "bob", "--with-dependents"); got.kept != "ab" {
+			t.Errorf("%s: kept %q, %v", name, got.kept, got.err)
+		}
+	}
+	drop := strings.ReplaceAll(rebuilds()["rename last"][1], `"-"`, `"d"`)
+	if got := filter(t, afterBob([]string{drop}), "--user", "bob", "--with-dependents"); got.kept != "add" {
+		t.Errorf("a real drop: kept %q, %v", got.kept, got.err)
+	}
+}
+
+func TestBlameSeesThroughARebuild(t *testing.T) {
+	const want = `{"table":"t","key":{"id":1},"column":"v","value":2,"serial":1,"time":"","user":"bob","attribution":"none","area":"a.db"}` + "\n"
+	other := transaction(9, "", schema("-", "create", "other", ""), `{"type":"row","area":"a.db","table":"other","op":"insert","key":{"id":1},"after":{"v":5}}`)
+	for name, steps := range rebuilds() {
+		if got := filter(t, afterBob(steps)+other, "--table", "t", "--key", "1", "--blame"); got.output != want || strings.Contains(got.said, "add --table") {
+			t.Errorf("%s: %s, %v, %s", name, got.output, got.err, got.said)
+		}
+	}
+}
+
 func TestDependentsAreTheClosureOverSharedRows(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 50 {
@@ -37,9 +88,6 @@ func TestDependentsAreTheClosureOverSharedRows(t *testing.T) {
 }
 
 func TestDependentsCrossSchemaChanges(t *testing.T) {
-	schema := func(tag, op, name, old string) string {
-		return fmt.Sprintf(`{"n":%q,"type":"schema","area":"a.db","op":%q,"name":%q,"old_name":%q}`, tag, op, name, old)
-	}
 	input := transaction(1, "bob", change("a", "t", 1), schema("b", "create", "fresh", ""), change("c", "sqlite_sequence", 1)) +
 		transaction(2, "", schema("-", "alter", "renamed", "t"), change("-", "sqlite_sequence", 1)) +
 		transaction(3, "", change("d", "renamed", 1)) +

@@ -2,14 +2,15 @@ package filter
 
 import (
 	"fmt"
-	"maps"
 	"path"
 	"slices"
 	"strings"
 
 	"github.com/xrash/smetrics"
 
+	"afterlook/formats/record"
 	"afterlook/internal/base/say"
+	"afterlook/internal/stream/render"
 )
 
 const (
@@ -62,9 +63,33 @@ func globMatches(pattern, name string) bool {
 	return matched || strings.EqualFold(pattern, name)
 }
 
+// qualified is TABLE.COLUMN, with a separator that tells the two apart whatever dots they have.
+func qualified(rec *record.Record, column string) []byte {
+	return []byte(render.TableOf(rec) + tableEnd + column)
+}
+
+const tableEnd = "\x00"
+
+// columnMatches tests a qualified name against COLUMN or TABLE.COLUMN.
+func columnMatches(pattern, name string) bool {
+	table, column, _ := strings.Cut(name, tableEnd)
+	return globMatches(pattern, column) || strings.Contains(pattern, ".") && globMatches(pattern, table+"."+column)
+}
+
+// shown returns the names that the stream holds, as a user would type them.
+func (n *names) shown() (all []string) {
+	for name := range n.seen {
+		if name != "" {
+			all = append(all, strings.Replace(name, tableEnd, ".", 1))
+		}
+	}
+	slices.Sort(all)
+	return all
+}
+
 // list spells the names that the stream holds.
 func (n *names) list() string {
-	all := slices.DeleteFunc(slices.Sorted(maps.Keys(n.seen)), func(name string) bool { return name == "" })
+	all := n.shown()
 	shown := all[:min(len(all), namesListed)]
 	for i := range shown {
 		shown[i] = say.Word(shown[i])
@@ -93,7 +118,7 @@ func (n *names) reportMissing(report *say.Reporter) {
 func (n *names) nearest(want string) (near string) {
 	want = strings.ToLower(want)
 	best := 2 + len(want)/4
-	for _, name := range slices.Sorted(maps.Keys(n.seen)) {
+	for _, name := range n.shown() {
 		distance := smetrics.WagnerFischer(want, strings.ToLower(name), 1, 1, 1)
 		if path.Base(want) == strings.ToLower(path.Base(name)) {
 			distance = 0
@@ -101,7 +126,7 @@ func (n *names) nearest(want string) (near string) {
 		if slices.Equal(slices.Sorted(slices.Values([]byte(want))), slices.Sorted(slices.Values([]byte(name)))) {
 			distance = 1 // letters swapped
 		}
-		if name != "" && want != "" && distance < best {
+		if want != "" && distance < best {
 			near, best = name, distance
 		}
 	}

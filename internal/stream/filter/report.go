@@ -2,9 +2,11 @@ package filter
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
 	"afterlook/internal/stream/render"
 )
@@ -14,6 +16,7 @@ type streamStats struct {
 	transactions, rows, kept int64
 	held                     record.Span
 	lastRun                  uint64
+	unnamed                  unnamed
 	someKey                  string
 }
 
@@ -31,15 +34,28 @@ func (c *streamStats) noteKey(key record.Row) {
 	}
 }
 
-func (s *selector) report() {
-	if s.transactions > 0 {
-		for _, n := range []*names{&s.users, &s.programs, &s.areas, &s.tables, &s.columns} {
-			n.reportMissing(s.say)
+// checkWhere fails if --where cannot have selected what was meant. That is known only at the end, which is then left out.
+func (s *selector) checkWhere() error {
+	for _, c := range s.where {
+		for _, name := range c.Bare {
+			if len(s.whereColumns.seen) > 0 && !s.whereColumns.met[slices.Index(s.whereColumns.wanted, name)] {
+				return fault.Usagef("--where: unknown name %s; the rows have the columns %s, and text goes in single quotes", say.Word(name), s.whereColumns.list())
+			}
 		}
-		for _, c := range s.where {
-			c.columns.reportMissing(s.say)
+		if err := c.Finish(); err != nil {
+			return err
 		}
 	}
+	return nil
+}
+
+func (s *selector) report() {
+	if s.transactions > 0 {
+		for _, n := range []*names{&s.users, &s.programs, &s.processes, &s.logins, &s.areas, &s.tables, &s.columns, &s.whereColumns, &s.onlyColumns} {
+			n.reportMissing(s.say)
+		}
+	}
+	s.unnamed.report(s.say)
 	if s.kept > 0 || len(s.typed) == 0 {
 		return
 	}

@@ -14,14 +14,14 @@ import (
 
 // Run filters the stream on in. If the database at root, or the nearest one, is
 // the stream's own, marks and runs are looked up there; it need not exist.
-func (s *Selection) Run(in io.Reader, open render.Opener, root string) error {
+func (s *Selection) Run(in io.Reader, out io.Writer, output render.Options, root string) error {
 	r, err := record.NewReader(in)
 	if err != nil {
 		return err
 	}
 	header := stream.HeaderOf(r)
-	if s.dependents && header.Reverse {
-		return fault.Usagef("--with-dependents needs the oldest transaction first; leave out --reverse, which applylog --undo does not need")
+	if header.Reverse && (s.dependents || s.net || s.blame) {
+		return fault.Usagef("--with-dependents, --net and --blame need the oldest transaction first; leave out --reverse, which applylog --undo does not need")
 	}
 	if header.Follow {
 		stream.AwaitProducer()
@@ -31,7 +31,7 @@ func (s *Selection) Run(in io.Reader, open render.Opener, root string) error {
 			return err
 		}
 	}
-	sink, err := s.stages(open)(&header)
+	sink, err := s.stages(out, output)(&header)
 	if err != nil {
 		return err
 	}
@@ -39,16 +39,22 @@ func (s *Selection) Run(in io.Reader, open render.Opener, root string) error {
 	return stream.Finish(sink, end, err)
 }
 
-func (s *Selection) stages(open render.Opener) render.Opener {
-	selecting := func(h *record.Header) (render.Sink, error) {
+// stages joins up the work: cut at the points, select, reshape, write.
+func (s *Selection) stages(out io.Writer, output render.Options) render.Opener {
+	selecting := func(h *record.Header) (_ render.Sink, err error) {
 		s.describe(h)
-		sink, err := open(h)
-		if err != nil {
+		sel := &selector{Selection: s, runKept: map[uint64]bool{}, renames: renames{reverse: h.Reverse}}
+		if s.blame || s.dependents {
+			sel.lineage = newLineage()
+		}
+		if sel.Sink, err = sel.reshaping(h, out, output); err != nil {
 			return nil, err
 		}
-		sel := &selector{Selection: s, Sink: sink, runKept: map[uint64]bool{}}
-		if s.dependents {
-			return withDependents(sel, h.Pages), nil
+		switch {
+		case s.dependents:
+			return sel.lineage.before(withDependents(sel, h.Pages)), nil
+		case s.blame:
+			return sel.lineage.before(sel), nil
 		}
 		return sel, nil
 	}
@@ -56,6 +62,22 @@ func (s *Selection) stages(open render.Opener) render.Opener {
 		return s.window.Locate(selecting)
 	}
 	return s.window.Cut(selecting)
+}
+
+// reshaping returns the stages that come after the selector.
+func (s *selector) reshaping(h *record.Header, out io.Writer, output render.Options) (sink render.Sink, err error) {
+	if s.blame {
+		sink, err = newBlame(s, out, output)
+	} else {
+		sink, err = output.Start(out, h)
+	}
+	if s.net {
+		sink = newNet(s.say, sink)
+	}
+	if s.onlyColumns.any() {
+		sink = &columnCutter{Sink: sink, columns: &s.onlyColumns, say: s.say}
+	}
+	return sink, err
 }
 
 // lookUp turns a mark or a run into a serial if the stream's database is at hand. Then the stream need

@@ -1,6 +1,7 @@
 package filter
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -29,6 +30,8 @@ type selector struct {
 	label    record.Record
 	decoded  bool // label holds begin
 	begun    bool // begin has been passed on
+	renames  renames
+	lineage  *lineage // nil unless --blame or --with-dependents needs it
 	rec      record.Record
 	runKept  map[uint64]bool // for each open run, whether its start matched
 
@@ -58,11 +61,18 @@ func (s *selector) WriteRaw(raw record.Raw) error {
 func (s *selector) open(raw record.Raw) error {
 	s.inside, s.begun, s.decoded = true, false, false
 	area, matches := raw.Text("area"), s.labelMatches(raw, raw.Serial())
+	s.renames.settle()
 	s.count(raw.Serial())
 	// A hand-written transaction names its areas only in its changes.
 	partial := s.byChange() || area == nil && s.areas.any()
 	if area != nil && !s.areas.allow(area) {
 		matches = false
+	}
+	if s.byProcess() {
+		if err := raw.Decode(&s.label); err != nil {
+			return err
+		}
+		s.decoded, matches = true, s.matchProcess(&s.label, matches)
 	}
 	switch {
 	case s.dependent:
@@ -93,6 +103,9 @@ func (s *selector) labelMatches(raw record.Raw, serial uint64) bool {
 		s.lastRun = max(s.lastRun, run)
 	}
 	inWindow := !s.invert && !s.dependents || s.window.Contains(serial) // otherwise it was cut already
+	if len(s.attributions) > 0 && !slices.Contains(s.attributions, cmp.Or(record.Attribution(raw.Text("attribution")), record.Unknown)) {
+		return false
+	}
 	return user && program && s.runs.allow(run) && s.serials.allow(serial) && inWindow
 }
 
@@ -103,6 +116,9 @@ func (s *selector) enter() error {
 }
 
 func (s *selector) change(t record.Type, raw record.Raw) error {
+	if t == record.TypeSchema && s.tables.any() {
+		s.followRename(raw)
+	}
 	if t == record.TypeRow || t == record.TypeSchema {
 		if err := s.noteNames(t, raw); err != nil {
 			return err
@@ -132,10 +148,10 @@ func (s *selector) noteNames(t record.Type, raw record.Raw) error {
 		return nil
 	}
 	s.rows++
-	if !s.columns.pending() && !slices.ContainsFunc(s.where, func(c *condition) bool { return c.columns.pending() }) {
+	if !s.columns.pending() && !s.whereColumns.pending() && !s.onlyColumns.pending() {
 		return nil
 	}
-	if !s.tables.allow(raw.Text("table")) {
+	if !s.invert && !s.wantsTable(raw, raw.Text("table")) {
 		return nil
 	}
 	if err := raw.Decode(&s.rec); err != nil {
@@ -145,8 +161,9 @@ func (s *selector) noteNames(t record.Type, raw record.Raw) error {
 		for i := range image {
 			name := []byte(image[i].Name)
 			s.columns.allow(name)
-			for _, c := range s.where {
-				c.columns.allow(name)
+			s.whereColumns.allow(name)
+			if s.onlyColumns.any() {
+				s.onlyColumns.allow(qualified(&s.rec, image[i].Name))
 			}
 		}
 	}
@@ -209,21 +226,11 @@ func (s *selector) changeMatches(t record.Type, raw record.Raw) (bool, error) {
 		s.decoded = true
 	}
 	for _, c := range s.where {
-		if holds, err := c.holds(&s.label, rec); holds || err != nil {
+		if holds, err := c.Holds(&s.label, rec); holds || err != nil {
 			return holds, err
 		}
 	}
 	return false, nil
-}
-
-func (s *selector) tableMatches(t record.Type, raw record.Raw) bool {
-	if object := string(raw.Text("object")); t == record.TypeRow || object == "index" || object == "trigger" {
-		return s.tables.allow(raw.Text("table"))
-	}
-	return slices.ContainsFunc([]string{"table", "name", "old_name"}, func(field string) bool {
-		name := raw.Text(field)
-		return name != nil && s.tables.allow(name)
-	})
 }
 
 // keepsEvent decides on a record that stands between transactions.
@@ -231,7 +238,7 @@ func (s *selector) keepsEvent(t record.Type, raw record.Raw) bool {
 	if !s.selective() || !slices.Contains(allTypes, t) {
 		return true
 	}
-	matches := s.allowsType(t) && !s.byRow() && len(s.pages) == 0 && s.labelMatches(raw, raw.Serial())
+	matches := s.allowsType(t) && !s.byRow() && len(s.pages) == 0 && !s.byProcess() && len(s.attributions) == 0 && s.labelMatches(raw, raw.Serial())
 	if t == record.TypeRun { // its finish goes with its start
 		run := raw.Number("run")
 		if kept, started := s.runKept[run]; started {
@@ -248,6 +255,9 @@ func (s *selector) keepsEvent(t record.Type, raw record.Raw) bool {
 }
 
 func (s *selector) End(serial uint64, at time.Time) error {
+	if err := s.checkWhere(); err != nil {
+		return cmp.Or(s.Break(), err)
+	}
 	if err := s.Sink.End(serial, at); err != nil {
 		return err
 	}

@@ -1,8 +1,9 @@
-package filter
+package where
 
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/expr-lang/expr/ast"
 )
@@ -11,19 +12,28 @@ import (
 // library would fail, is an unknown value as in SQL. It is nil, and so is an unknown truth.
 
 var (
-	imageNames = []string{"before", "after", "key"}
+	imageNames = []string{"before", "after", "key", bareImage}
 	// nullSafe are the functions that have something to say about NULL.
 	nullSafe = []string{"type", "toJSON"}
 	// searches are the functions whose closure must give true or false.
 	searches = []string{"all", "any", "none", "one", "count", "filter", "find", "findIndex", "findLast", "findLastIndex"}
 )
 
+type rewriter struct {
+	*Condition
+	checked   *checker
+	variables int
+}
+
 // Visit rewrites one node of the expression, after its children.
-func (c *condition) Visit(node *ast.Node) {
+func (c *rewriter) Visit(node *ast.Node) {
+	c.checked.finish()
 	switch n := (*node).(type) {
 	case *ast.IdentifierNode:
 		if slices.Contains(imageNames, n.Value) {
 			c.images++
+		} else if name, _, _ := strings.Cut(n.Value, "$"); slices.Contains(labelNames, name) {
+			c.labels = append(c.labels, name)
 		}
 	case *ast.MemberNode:
 		c.member(node, n)
@@ -38,21 +48,24 @@ func (c *condition) Visit(node *ast.Node) {
 			n.Node = call("$truth", n.Node)
 			c.guard(node, &n.Node)
 		} else if !isLiteral(n.Node) {
-			ast.Patch(node, c.operation(n.Operator, &ast.IntegerNode{}, n.Node))
+			ast.Patch(node, c.operation(n.Operator, &ast.IntegerNode{}, n.Node, false))
 		}
 	case *ast.BinaryNode:
 		c.binary(node, n)
 	}
 }
 
-func (c *condition) member(node *ast.Node, n *ast.MemberNode) {
+func (c *rewriter) member(node *ast.Node, n *ast.MemberNode) {
 	image, isName := n.Node.(*ast.IdentifierNode)
 	column, isString := n.Property.(*ast.StringNode)
 	switch {
 	case isName && isString && slices.Contains(imageNames, image.Value):
 		c.images--
-		if !slices.Contains(c.columns.wanted, column.Value) {
-			c.columns.wanted = append(c.columns.wanted, column.Value)
+		if !slices.Contains(c.Columns, column.Value) {
+			c.Columns = append(c.Columns, column.Value)
+		}
+		if image.Value == bareImage {
+			c.Bare = append(c.Bare, column.Value)
 		}
 		ast.Patch(node, call("$column", &ast.StringNode{Value: image.Value}, column))
 	case !n.Method && !n.Optional:
@@ -60,7 +73,7 @@ func (c *condition) member(node *ast.Node, n *ast.MemberNode) {
 	}
 }
 
-func (c *condition) builtin(node *ast.Node, n *ast.BuiltinNode) {
+func (c *rewriter) builtin(node *ast.Node, n *ast.BuiltinNode) {
 	var operands []*ast.Node
 	for i, arg := range n.Arguments {
 		if closure, isClosure := arg.(*ast.PredicateNode); !isClosure {
@@ -74,19 +87,19 @@ func (c *condition) builtin(node *ast.Node, n *ast.BuiltinNode) {
 	}
 }
 
-func (c *condition) binary(node *ast.Node, n *ast.BinaryNode) {
+func (c *rewriter) binary(node *ast.Node, n *ast.BinaryNode) {
 	switch n.Operator {
 	case "==", "!=", "<", "<=", ">", ">=", "+", "-", "*", "/", "%":
-		ast.Patch(node, c.operation(n.Operator, n.Left, n.Right))
+		ast.Patch(node, c.operation(n.Operator, n.Left, n.Right, c.checked.asSQL[n]))
 	case "&&", "and", "||", "or":
 		ast.Patch(node, c.logic(n.Operator == "||" || n.Operator == "or", n.Left, n.Right))
 	case "in":
 		if span, ok := n.Right.(*ast.BinaryNode); ok && span.Operator == ".." {
 			ast.Patch(node, c.let(n.Left, func(v func() ast.Node) ast.Node {
-				return c.logic(false, c.operation(">=", v(), span.Left), c.operation("<=", v(), span.Right))
+				return c.logic(false, c.operation(">=", v(), span.Left, true), c.operation("<=", v(), span.Right, true))
 			}))
 		} else {
-			ast.Patch(node, c.operation(n.Operator, n.Left, n.Right))
+			ast.Patch(node, c.operation(n.Operator, n.Left, n.Right, c.checked.asSQL[n]))
 		}
 	case "??", "..":
 	default:
@@ -94,20 +107,26 @@ func (c *condition) binary(node *ast.Node, n *ast.BinaryNode) {
 	}
 }
 
-// operation is a call of operate, with the number of the list of columns that its operands name.
-func (c *condition) operation(op string, left, right ast.Node) ast.Node {
+// operation is a call of operate, with the number of a new comparison.
+func (c *rewriter) operation(op string, left, right ast.Node, asSQL bool) ast.Node {
 	var named columnsIn
-	ast.Walk(&left, &named)
-	ast.Walk(&right, &named)
-	c.named = append(c.named, named)
-	return call("$operate", &ast.StringNode{Value: op}, left, right, &ast.IntegerNode{Value: len(c.named) - 1})
+	m := &comparison{op: op, asSQL: asSQL, inverted: op == "!=" || c.checked.hasNot}
+	for _, side := range []ast.Node{left, right} {
+		ast.Walk(&side, &named)
+		name, isName := side.(*ast.IdentifierNode)
+		m.anyCase = m.anyCase || isName && (name.Value == "table" || keywords[name.Value] != nil)
+		m.literal = m.literal || isLiteral(side) || is[*ast.ArrayNode](side)
+	}
+	m.columns = named
+	c.comparisons = append(c.comparisons, m)
+	return call("$operate", &ast.IntegerNode{Value: len(c.comparisons) - 1}, left, right)
 }
 
 // columnsIn collects the columns in a part that has been rewritten.
 type columnsIn []string
 
 func (list *columnsIn) Visit(node *ast.Node) {
-	if n, ok := (*node).(*ast.CallNode); ok && n.Callee.String() == "$column" {
+	if n, ok := (*node).(*ast.CallNode); ok && n.Callee.String() == "$column" && len(n.Arguments) == 2 {
 		if name, ok := n.Arguments[1].(*ast.StringNode); ok {
 			*list = append(*list, name.Value)
 		}
@@ -115,7 +134,7 @@ func (list *columnsIn) Visit(node *ast.Node) {
 }
 
 // logic is OR if true decides it, else AND. The right side is not evaluated once the left has decided.
-func (c *condition) logic(decisive bool, left, right ast.Node) ast.Node {
+func (c *rewriter) logic(decisive bool, left, right ast.Node) ast.Node {
 	decided := func() ast.Node { return &ast.BoolNode{Value: decisive} }
 	return c.let(call("$truth", left), func(v func() ast.Node) ast.Node {
 		return &ast.ConditionalNode{Cond: equals(v(), decided()), Exp1: decided(), Exp2: call("$combine", decided(), v(), call("$truth", right))}
@@ -123,7 +142,7 @@ func (c *condition) logic(decisive bool, left, right ast.Node) ast.Node {
 }
 
 // guard makes a node NULL, without evaluating it, when any of these operands is.
-func (c *condition) guard(node *ast.Node, operands ...*ast.Node) {
+func (c *rewriter) guard(node *ast.Node, operands ...*ast.Node) {
 	for _, operand := range operands {
 		inner := *node
 		if !isLiteral(*operand) {
@@ -136,7 +155,7 @@ func (c *condition) guard(node *ast.Node, operands ...*ast.Node) {
 }
 
 // let evaluates value once, for a body that uses it more often.
-func (c *condition) let(value ast.Node, body func(use func() ast.Node) ast.Node) ast.Node {
+func (c *rewriter) let(value ast.Node, body func(use func() ast.Node) ast.Node) ast.Node {
 	c.variables++
 	name := fmt.Sprint("$v", c.variables)
 	return &ast.VariableDeclaratorNode{Name: name, Value: value, Expr: body(func() ast.Node { return &ast.IdentifierNode{Value: name} })}

@@ -1,0 +1,228 @@
+package where
+
+import (
+	"cmp"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
+	"afterlook/internal/store/point"
+	"afterlook/internal/stream/render"
+)
+
+// comparison is one comparison or sum in an expression, and what it has met in the rows so far.
+type comparison struct {
+	op       string
+	columns  []string // those that its operands name
+	asSQL    bool     // NULL makes it unknown, even if it tests equality
+	anyCase  bool     // one side is a table's name or a keyword
+	literal  bool     // one side is constant
+	inverted bool     // values that do not match may select a row
+
+	like, equal      bool   // it has met values of like types; and equal ones
+	unlike, nearMiss string // an example of unlike types; and of texts that only letter case or spaces keep apart
+}
+
+func (m *comparison) equality() bool { return m.op == "==" || m.op == "!=" || m.op == "in" }
+
+// explained is an error that already says what to do.
+type explained struct{ error }
+
+func explainf(format string, args ...any) error { return explained{fmt.Errorf(format, args...)} }
+
+// Finish reports the comparisons that cannot have been meant as they came out. It fails if rows were selected for that.
+func (c *Condition) Finish() error {
+	const advice = "check the column and the quotes, or convert with string() or float()"
+	for _, m := range c.comparisons {
+		switch {
+		case m.unlike != "" && !m.like && m.inverted && c.selected:
+			return fault.Usagef("--where only ever compared unlike things, such as %s, and selected rows because they differ; %s", m.unlike, advice)
+		case m.unlike != "" && (!m.like || m.inverted || !m.equality()):
+			c.say.WarnOnce("--where compared unlike things, such as %s; %s", m.unlike, advice)
+		case m.nearMiss != "" && !m.equal:
+			c.say.WarnOnce("--where found no equal text, but %s differ only in letter case or spaces; use LIKE, lower() or trim() to match them", m.nearMiss)
+		}
+	}
+	return nil
+}
+
+// noteKinds notes whether two values are of one kind. Empty text is how a record file spells NULL.
+func (c *Condition) noteKinds(m *comparison, a, b any) (like bool) {
+	like = kindOf(a) == kindOf(b)
+	m.like = m.like || like
+	if !like && m.unlike == "" && a != "" && b != "" {
+		m.unlike = fmt.Sprintf("%s with %s in %s", describe(a), describe(b), c.rowName())
+	}
+	return like
+}
+
+func kindOf(v any) string {
+	switch v.(type) {
+	case string:
+		return "the text"
+	case int, int64, float64:
+		return "the number"
+	case bool:
+		return "the truth"
+	case time.Time:
+		return "the time"
+	case time.Duration:
+		return "the duration"
+	case map[string]any:
+		return "the columns"
+	}
+	return "the list"
+}
+
+func describe(v any) string {
+	if text, ok := v.(string); ok {
+		return kindOf(v) + " " + render.Value(record.TextValue(text))
+	}
+	return fmt.Sprintf("%s %.60s", kindOf(v), strings.TrimPrefix(fmt.Sprint(v), "map"))
+}
+
+func (m *comparison) sameText(a, b string) bool {
+	same := a == b || m.anyCase && strings.EqualFold(a, b)
+	if m.equal = m.equal || same; !m.equal && m.literal && m.nearMiss == "" && strings.EqualFold(strings.TrimSpace(a), strings.TrimSpace(b)) {
+		m.nearMiss = render.Value(record.TextValue(a)) + " and " + render.Value(record.TextValue(b))
+	}
+	return same
+}
+
+var (
+	plainNumber  = regexp.MustCompile(`^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$`)
+	eitherComma  = regexp.MustCompile(`^[-+]?[1-9]\d{0,2},\d{3}$`)
+	decimalComma = regexp.MustCompile(`^[-+]?(\d+|\d{1,3}([. '\x{a0}\x{202f}]\d{3})+),\d+$`)
+	grouped      = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}([, '\x{a0}\x{202f}]\d{3})+(\.\d+)?$`)
+	// withUnit is an amount that is no number to us, and has no order as text.
+	withUnit      = regexp.MustCompile(`^[-+]?(\p{Sc} ?[\d.,]+|[\d.,]+[ \x{a0}]?[\p{Sc}%])$`)
+	unorderedDate = regexp.MustCompile(`^(\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d|\d{4}[-/](\d[-/]\d\d?|\d\d[-/]\d))\b`)
+	yearFirstDate = regexp.MustCompile(`^\d{4}([-/])\d\d[-/]\d\d(?:([T ])\d)?`)
+	separators    = strings.NewReplacer(" ", "", "'", "", "\u00a0", "", "\u202f", "")
+)
+
+// asNumber reads text that spells a number, with a decimal point or a decimal comma. It returns other values as they are.
+func asNumber(v any) (any, error) {
+	text, isText := v.(string)
+	text = strings.TrimSpace(text)
+	switch {
+	case !isText || text == "" || text[0] > '9':
+		return v, nil
+	case plainNumber.MatchString(text):
+	case eitherComma.MatchString(text):
+		return nil, explainf("in %q the comma may mark thousands or decimals; say which, with float(replace(after.price, ',', '')) or with '.' for ''", text)
+	case decimalComma.MatchString(text):
+		text = strings.NewReplacer(".", "", ",", ".").Replace(separators.Replace(text))
+	case grouped.MatchString(text):
+		text = strings.ReplaceAll(separators.Replace(text), ",", "")
+	default:
+		return v, nil
+	}
+	if n, err := strconv.Atoi(text); err == nil {
+		return n, nil
+	}
+	f, _ := strconv.ParseFloat(text, 64) // infinite if it is too large
+	return f, nil
+}
+
+// orderable returns what to order in place of two texts, or refuses those whose order as text means nothing.
+func (c *Condition) orderable(a, b string) (x, y any, err error) {
+	for _, text := range []string{a, b} {
+		if unorderedDate.MatchString(text) {
+			return nil, nil, explainf("dates such as %q have no order as text; write '2026-12-21', or convert a column with date(after.day, '02/01/2006')", text)
+		} else if withUnit.MatchString(text) {
+			return nil, nil, explainf("amounts such as %q have no order as text; convert them, as with float(trim(after.price, '$'))", text)
+		}
+	}
+	if da, db := yearFirstDate.FindStringSubmatch(a), yearFirstDate.FindStringSubmatch(b); da != nil && db != nil {
+		return isoSpelling(a), isoSpelling(b), nil
+	}
+	x, errA := asNumber(a)
+	y, errB := asNumber(b)
+	switch numbers := kindOf(x) != kindOf(a) && kindOf(y) != kindOf(b); {
+	case !numbers:
+	case c.rec.Table == "": // in a file that holds nothing but text, "9" must still be less than "10"
+		return x, y, cmp.Or(errA, errB)
+	case errA == nil && errB == nil && apply("<", x, y) != (a < b):
+		c.warnOfTextOrder(a, b)
+	}
+	return a, b, nil
+}
+
+// isoSpelling makes dates comparable whichever separators they have.
+func isoSpelling(date string) string {
+	return strings.ReplaceAll(date[:10], "/", "-") + strings.Replace(date[10:], "T", " ", 1)
+}
+
+func (c *Condition) warnOfTextOrder(a, b string) {
+	if !c.warned {
+		c.warned = true
+		c.say.Warn("--where orders %q and %q as text, as SQLite does, in %s; to order numbers, leave out the quotes, or add 0 to a column", a, b, c.rowName())
+	}
+}
+
+// remembered bounds the times and patterns that are kept ready.
+const remembered = 1000
+
+func (c *Condition) moment(text string) (time.Time, error) {
+	if t, known := c.times[text]; known {
+		return t, nil
+	}
+	p, err := point.Parse(text, point.Since, c.now)
+	if err == nil && p.Time.IsZero() {
+		err = fmt.Errorf("%q is not a time", text)
+	}
+	if err != nil {
+		return p.Time, explained{err}
+	}
+	t := p.Time.Round(time.Microsecond) // a bare date is the instant before its midnight
+	if len(c.times) < remembered {
+		c.times[text] = t
+	}
+	return t, nil
+}
+
+// like turns a pattern of LIKE and its escape character into a regular expression that ignores letter case.
+func (c *Condition) like(args ...any) (any, error) {
+	if args[0] == nil {
+		return nil, nil
+	}
+	pattern, escape := asText(args[0]), asText(args[1])
+	if known := c.patterns[[2]string{pattern, escape}]; known != nil {
+		return known, nil
+	}
+	var out strings.Builder
+	escaped := false
+	for _, r := range pattern {
+		switch s := string(r); {
+		case !escaped && s == escape:
+			escaped = true
+		case !escaped && r == '%':
+			out.WriteString(".*")
+		case !escaped && r == '_':
+			out.WriteString(".")
+		default:
+			out.WriteString(regexp.QuoteMeta(s))
+			escaped = false
+		}
+	}
+	compiled, err := regexp.Compile("(?is)^" + out.String() + "$")
+	if err == nil && len(c.patterns) < remembered {
+		c.patterns[[2]string{pattern, escape}] = compiled
+	}
+	return compiled, err
+}
+
+func asText(v any) string {
+	switch v := v.(type) {
+	case float64:
+		return string(record.AppendReal(nil, v))
+	case time.Time:
+		return point.Spell(v)
+	}
+	return fmt.Sprint(v)
+}
