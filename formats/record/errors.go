@@ -39,9 +39,13 @@ func Unsupportedf(format string, args ...any) error {
 	return classed{fmt.Errorf(format+"; read it with a later version of Afterlook", args...), ErrUnsupported}
 }
 
+// maxBlank is the limit on white space between two records of JSON.
+const maxBlank = 16 << 20
+
 var (
-	errTooLarge = classed{fmt.Errorf("a record is larger than the limit of %d MiB", MaxSize>>20), ErrLimit}
-	errTooDeep  = classed{fmt.Errorf("a record is nested deeper than the limit of %d levels", MaxDepth), ErrLimit}
-	errTooMany  = classed{fmt.Errorf("a record has more fields, columns or runs than the limit of %d", MaxEntries), ErrLimit}
-	errShort    = Damagedf("a record is cut short")
+	errEndlessBlank = classed{fmt.Errorf("the input has more than %d MiB of blank lines and spaces where a record should be", maxBlank>>20), ErrLimit}
+	errTooLarge     = classed{fmt.Errorf("a record is larger than the limit of %d MiB", MaxSize>>20), ErrLimit}
+	errTooDeep      = classed{fmt.Errorf("a record is nested deeper than the limit of %d levels", MaxDepth), ErrLimit}
+	errTooMany      = classed{fmt.Errorf("a record has more fields, columns or runs than the limit of %d", MaxEntries), ErrLimit}
+	errShort        = Damagedf("a record is cut short")
 )

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/json"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -62,6 +63,8 @@ type jsonParser struct {
 	e   *Encoder
 	b   []byte
 	err error
+	// rounded says that a number was met which neither an integer nor a float holds.
+	rounded bool
 }
 
 // peek returns the first byte of the next token that carries meaning.
@@ -83,7 +86,7 @@ func (p *jsonParser) value(depth int, hasColumns bool) {
 		if depth == 0 {
 			p.err = errTooDeep
 		} else if c == '[' || hasColumns || !p.blob() {
-			p.entries(c == '{', depth-1)
+			p.entries(c == '{', hasColumns && depth < MaxDepth, depth-1)
 		}
 	case '"':
 		p.e.utf8(p.string())
@@ -107,15 +110,49 @@ func (p *jsonParser) literal() {
 	case bytes.ContainsAny(word, ".eE"):
 		f, _ := strconv.ParseFloat(string(word), 64) // out of range is infinity, as in SQLite
 		p.e.float(f)
+		p.rounded = p.rounded || isRounded(word, f)
 	default:
 		if n, err := strconv.ParseInt(string(word), 10, 64); err == nil {
 			p.e.int(n)
 		} else { // rounding it would change the data
+			p.rounded = true
 			p.e.object(1)
 			p.e.string(wrapJSON)
 			p.e.utf8(word)
 		}
 	}
+}
+
+// isRounded reports whether a float, once spelt again, would be another number than the text that it was read from.
+func isRounded(text []byte, f float64) bool {
+	digits := func(number []byte) string {
+		if at := bytes.IndexAny(number, "eE"); at >= 0 {
+			number = number[:at]
+		}
+		return strings.Trim(strings.Replace(string(number), ".", "", 1), "-0")
+	}
+	const alwaysExact = 15
+	if len(text) <= alwaysExact && !bytes.ContainsAny(text, "eE") || math.IsInf(f, 0) {
+		return false
+	}
+	return digits(text) != digits(strconv.AppendFloat(nil, f, 'e', -1, 64))
+}
+
+// column respells a column's value. If that would round a number in it, it keeps the value's text instead.
+func (p *jsonParser) column(depth int) {
+	p.peek()
+	text, start := p.b, len(p.e.out.b)
+	p.rounded = false
+	p.value(depth, false)
+	if !p.rounded || p.err != nil {
+		return
+	}
+	var compact bytes.Buffer
+	_ = json.Compact(&compact, text[:len(text)-len(p.b)]) // it is valid
+	p.e.out.b = p.e.out.b[:start]
+	p.e.object(1)
+	p.e.string(wrapJSON)
+	p.e.utf8(compact.Bytes())
 }
 
 func (p *jsonParser) string() []byte {
@@ -153,7 +190,7 @@ func (p *jsonParser) blob() bool {
 	return true
 }
 
-func (p *jsonParser) entries(named bool, depth int) {
+func (p *jsonParser) entries(named, isRow bool, depth int) {
 	out, start, n := &p.e.out, len(p.e.out.b), uint32(0)
 	out.b = append(out.b, 0)
 	for p.b = p.b[1:]; p.err == nil && p.peek() != '}' && p.peek() != ']'; n++ {
@@ -164,6 +201,8 @@ func (p *jsonParser) entries(named bool, depth int) {
 		}
 		if named && MaxDepth-depth == 1 && p.peek() == '"' {
 			p.e.utf8(respell(name, p.string()))
+		} else if isRow {
+			p.column(depth)
 		} else {
 			p.value(depth, holdsRow(name, MaxDepth-depth))
 		}

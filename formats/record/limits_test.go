@@ -39,6 +39,7 @@ func TestInputPastALimitCostsLittle(t *testing.T) {
 		{"nested JSON", `{"type":"note","a":`, '[', 1 << 20, 1 << 20},
 		{"a row of a million columns", row + "\xa5after\xdf\x00\x10\x00\x00", 0xa0, 5 << 20, 16 << 20},
 		{"a list of a million names", row + "\xa7omitted\xdd\x00\x10\x00\x00", 0xa0, 5 << 20, 16 << 20},
+		{"blank lines", `{"type":"begin"}`, '\n', maxBlank + 1<<20, 1 << 20},
 		{"a JSON string with no end", `{"type":"note","a":"`, 'x', MaxSize + spillSize, 3 * spillSize},
 	} {
 		t.Run(c.name, func(t *testing.T) {

@@ -143,3 +143,24 @@ func TestChangedNumbersShowInMessagePack(t *testing.T) {
 		}
 	}
 }
+
+func TestAColumnsNumberIsNeverRounded(t *testing.T) {
+	for text, class := range map[string]Class{
+		"1.123456789012345678": JSON, "0.10000000000000001": JSON, "1e-400": JSON, "[1.123456789012345678,{\"a\":123456789012345678901234567890}]": JSON,
+		"0.1000000000000000000": Real, "1.2345678901234567": Real, "-25E-1": Real, "0e0": Real, "9e999": Real,
+	} {
+		var rec Record
+		err := must(NewScanner(strings.NewReader(`{"type":"row","after":{"n": ` + text + ` }}`)).Next()).Decode(&rec)
+		if got := rec.After[0].Value; err != nil || got.Class != class || class == JSON && string(got.Bytes) != text {
+			t.Errorf("%s became %+v, %v", text, got, err)
+		}
+	}
+}
+
+func TestTextForPeopleIsNamedAsTheCause(t *testing.T) {
+	for input, named := range map[string]bool{"serial 1  bob\n": true, "\x1b[1mserial 1": true, "serial,time,user": true, "\x01\x00\x02\x00\x00\x00": false} {
+		if _, err := readAll(strings.NewReader(input)); !errors.Is(err, ErrDamaged) || strings.Contains(err.Error(), "--format text") != named {
+			t.Errorf("%q: %v", input, err)
+		}
+	}
+}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -24,6 +25,7 @@ type Scanner struct {
 	started  bool
 	json     bool
 	line     int
+	blank    int // bytes of white space since the last record
 	recorded int64
 	enc      Encoder
 	spill    spill // the start of the unread record, if that is very long
@@ -102,14 +104,28 @@ func (s *Scanner) measure() (int, error) {
 			s.line++
 		case ' ', '\t', '\r', endOfFile:
 		case '{':
+			s.blank = 0
 			return s.sizer.measureJSON(s.buf[s.pos:])
 		case '[':
 			return 0, Damagedf("records come one JSON object a line, not in an array; convert it with jq -c '.[]'")
 		default:
-			return 0, Damagedf("this is not a record stream: expected MessagePack, or one JSON object a line")
+			return 0, notAStream(s.buf[s.pos:])
+		}
+		if s.blank++; s.blank > maxBlank {
+			return 0, errEndlessBlank
 		}
 	}
 	return 1, nil
+}
+
+// notAStream quotes what stands where a record should, if it is text.
+func notAStream(start []byte) error {
+	const expected = "this is not a record stream: expected MessagePack, or one JSON object a line"
+	line, _, _ := bytes.Cut(start[:min(len(start), 48)], []byte{'\n'})
+	if bytes.IndexByte(line, 0) >= 0 || !utf8.Valid(line[:max(0, len(line)-utf8.UTFMax)]) {
+		return Damagedf(expected)
+	}
+	return Damagedf(expected+", but it is text that starts %q\nwhat --format text, csv or sql, --summary or --blame writes cannot be read back; leave that flag out", line)
 }
 
 func (s *Scanner) take(b []byte) (Raw, error) {
