@@ -39,6 +39,7 @@ func main() {
 			"auditcat --last 10 --format text",
 			"auditcat --until 10:42 | applylog --to was",
 			"auditcat --for standby --follow | applylog --to standby",
+			"auditcat --since 42@9f3c0a1b2c3d4e5f --follow --format json",
 			"auditcat shop.db-wal",
 		},
 		Elsewhere: filterFlags(),
@@ -70,7 +71,7 @@ func request(c *cli.Context) (r cat.Request, err error) {
 		return r, err
 	}
 	options, err := flags.ParseOutput(c)
-	r.Open = options.To(os.Stdout)
+	r.Open, r.Piped = options.To(os.Stdout), options.Format == render.MessagePack && !c.Bool("summary")
 	if err != nil || !c.Bool("summary") {
 		return r, err
 	}

@@ -3,6 +3,7 @@ package stream
 import (
 	"time"
 
+	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/scratch"
 	"afterlook/internal/store/point"
@@ -22,6 +23,7 @@ type cutter struct {
 	passing  bool // the open transaction is being passed on
 	last     uint64
 	lastTime []byte
+	runs     map[uint64]bool // the open runs that have a transaction before the end
 }
 
 func (c *cutter) WriteRaw(raw record.Raw) error {
@@ -64,7 +66,28 @@ func (c *cutter) observe(raw record.Raw) error {
 			return err
 		}
 	}
+	if c.cut && !c.header.Reverse && c.until != nil {
+		c.noteRun(raw)
+	}
 	return c.startIfKnown()
+}
+
+// noteRun warns of a run that has transactions on both sides of the end.
+func (c *cutter) noteRun(raw record.Raw) {
+	t := raw.Type()
+	if t != record.TypeBegin && t != record.TypeRun {
+		return
+	}
+	switch id := raw.Number("run"); {
+	case id == 0:
+	case t == record.TypeRun:
+		delete(c.runs, id)
+	case !c.past(raw.Serial()):
+		c.runs[id] = true
+	case c.runs[id]:
+		delete(c.runs, id)
+		point.WarnOfPartOfRun(c.say, c.until.Serial, control.Run{ID: id, User: string(raw.Text("user")), Program: string(raw.Text("program"))}, true)
+	}
 }
 
 func (c *cutter) startIfKnown() error {

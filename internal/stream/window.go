@@ -85,7 +85,7 @@ func (w *Window) stage(open render.Opener, cut bool) render.Opener {
 		if w.Until != nil {
 			w.until = w.Until.Find(w.say)
 		}
-		c := &cutter{Window: w, open: open, header: *h, cut: cut, passing: true}
+		c := &cutter{Window: w, open: open, header: *h, cut: cut, passing: true, runs: map[uint64]bool{}}
 		return c, c.startIfKnown()
 	}
 }

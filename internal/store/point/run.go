@@ -3,6 +3,7 @@ package point
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 
 	"afterlook/formats/control"
@@ -19,14 +20,20 @@ func WarnInsideRun(report *say.Reporter, t *trail.Trail, at At) {
 		if made, _ := madeBy(t, run.ID, max(run.Serial, start.PrevSerial), at.Serial); !made {
 			continue
 		}
-		inside := "serial %d is inside run %d (%s, %s), so it has only a part of that job; name run:%[2]d:start for the state before it"
-		switch more, finished := madeBy(t, run.ID, at.Serial, t.Head.Serial); {
-		case more:
-			report.Warn(inside+", or run:%[2]d for the state after it", at.Serial, run.ID, run.User, run.Program)
-		case !finished:
-			report.Warn(inside+"; the run has no end in the trail", at.Serial, run.ID, run.User, run.Program)
+		if more, finished := madeBy(t, run.ID, at.Serial, t.Head.Serial); more || !finished {
+			WarnOfPartOfRun(report, at.Serial, run, more)
 		}
 	}
+}
+
+// WarnOfPartOfRun says that a serial is inside a run, which made later transactions too or else has not ended.
+func WarnOfPartOfRun(report *say.Reporter, serial uint64, run control.Run, more bool) {
+	rest := "; the run has no end in the trail"
+	if more {
+		rest = fmt.Sprintf(", or run:%d for the state after it", run.ID)
+	}
+	report.WarnOnce("serial %d is inside run %d (%s, %s), so it has only a part of that job; name run:%[2]d:start for the state before it%[5]s",
+		serial, run.ID, run.User, run.Program, rest)
 }
 
 // runsOpenAt returns the runs that had started, and not finished, by the state at serial.

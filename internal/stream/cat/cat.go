@@ -32,6 +32,7 @@ type Request struct {
 	Reverse bool
 	Follow  bool
 	Salvage bool
+	Piped   bool // the output is a stream for another tool
 	Open    render.Opener
 	Say     *say.Reporter
 }
@@ -58,6 +59,8 @@ func Trail(report *say.Reporter, src store.Source, r Request) error {
 	if r.Salvage {
 		return r.salvageTrail(t, header, until)
 	}
+	t.Lenient = r.IsSet() || r.For != "" // damage that holds none of the transactions asked for is no obstacle
+	r.warnOfShortfall(src, t, header)
 	sink, err := r.Open(header)
 	if err != nil {
 		return err
@@ -77,6 +80,27 @@ func Trail(report *say.Reporter, src store.Source, r Request) error {
 		report.Info("stopped at %v", end)
 	}
 	return err
+}
+
+// warnOfShortfall says where the stream will hold less than its reader would think.
+func (r Request) warnOfShortfall(src store.Source, t *trail.Trail, h *record.Header) {
+	c, err := src.Control()
+	if err != nil || r.Follow {
+		return
+	}
+	if c.LastRun > 0 && r.Until != nil {
+		point.WarnInsideRun(r.Say, t, point.At{Serial: *h.Until})
+	}
+	if c.LastRun > 0 && r.Since != nil && r.Since.Kind != point.Cursor && r.Piped { // it may be on its way to an undo
+		point.WarnInsideRun(r.Say, t, point.At{Serial: h.Since})
+	}
+	db, local := src.(*store.DB)
+	if !local || r.Until != nil && (r.Until.Kind != point.Time || *h.Until < t.Head.Serial) {
+		return
+	}
+	if names := db.Unlogged(c); len(names) > 0 {
+		r.Say.Warn("%s may have changes that are not logged yet, and so not in this stream; run auditw to log them", say.Some(names))
+	}
 }
 
 func lastSerial(t *trail.Trail, h *record.Header) uint64 { return *cmp.Or(h.Until, &t.Head.Serial) }
@@ -157,15 +181,17 @@ func forward(sink render.Sink, t *trail.Trail, since, until uint64) error {
 	const largestCopy = 4 << 20
 	var writing errgroup.Group
 	var buf []byte
-	err := t.Chunks(since, until, func(records []byte) error {
+	var cursors cursors
+	err := t.Blocks(since, until, func(h *trail.Header, records []byte) error {
 		if err := writing.Wait(); err != nil {
 			return err
 		}
 		if len(records) < 64<<10 || len(records) > largestCopy { // not worth a handover, or a second copy
-			return render.WriteAll(sink, records)
+			return cursors.write(sink, h, records)
 		}
 		buf = append(buf[:0], records...)
-		writing.Go(func() error { return render.WriteAll(sink, buf) })
+		header := *h
+		writing.Go(func() error { return cursors.write(sink, &header, buf) })
 		return nil
 	})
 	return cmp.Or(writing.Wait(), err)
@@ -178,6 +204,7 @@ const reverseStep = 4 << 20
 // down, so the first lines come at once and scratch space stays small.
 func backward(sink render.Sink, t *trail.Trail, since, until uint64) error {
 	var stack stream.Stack
+	var cursors cursors
 	for i, size := len(t.Segments)-1, int64(0); ; i-- {
 		from := since
 		if i > 0 {
@@ -190,11 +217,14 @@ func backward(sink render.Sink, t *trail.Trail, since, until uint64) error {
 			}
 			from = max(since, start.PrevSerial)
 		}
-		err := t.Read(from, until, func(raw record.Raw) error {
+		push := func(raw record.Raw) error {
 			if from > since && !raw.Type().IsChange() && raw.Serial() == from {
 				return nil // a mark at the boundary belongs to the next step
 			}
 			return stack.Push(raw)
+		}
+		err := t.Blocks(from, until, func(h *trail.Header, records []byte) error {
+			return cursors.add(h, records, func(part []byte) error { return record.Each(part, push) })
 		})
 		if err == nil {
 			err = stack.Drain(sink)

@@ -124,3 +124,26 @@ func lostSerials(said string) (lost []int) {
 	}
 	return lost
 }
+
+func TestAValueThatLooksLikeACommitGetsNoCursor(t *testing.T) {
+	var enc record.Encoder
+	encode := func(rec *record.Record) []byte {
+		raw, err := enc.Encode(rec)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return raw.Clone()
+	}
+	commit := record.Record{Type: record.TypeCommit, Serial: 1, New: &record.State{}}
+	stored, h := encode(&commit), trail.Header{Position: trail.Position{Serial: 1, Hash: trail.Hash{0xab}}}
+	commit.Cursor = "1@ab00000000000000"
+	for _, value := range [][]byte{nil, stored} {
+		row := encode(&record.Record{Type: record.TypeRow, After: record.Row{{Name: "v", Value: record.BlobValue(value)}}})
+		h.Records = len(row) + len(stored)
+		var got []byte
+		err := new(cursors).add(&h, slices.Concat(row, stored), func(part []byte) error { got = append(got, part...); return nil })
+		if want := slices.Concat(row, encode(&commit)); err != nil || !bytes.Equal(got, want) || !bytes.HasPrefix(stored, commitStart) {
+			t.Errorf("got %q, %v; want %q", got, err, want)
+		}
+	}
+}

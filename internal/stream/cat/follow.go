@@ -32,8 +32,9 @@ type follower struct {
 	since uint64
 	at    point.At // how far it has come
 
-	head   trail.Position
-	cursor *trail.Cursor
+	head    trail.Position
+	blocks  *trail.Cursor
+	cursors cursors
 }
 
 // follow emits t, releases the lock that kept it, and goes on until ctx is done.
@@ -42,9 +43,9 @@ func (f *follower) follow(ctx context.Context, t *trail.Trail, lock *disk.Lock) 
 	if stopped, err := f.backlog(ctx, t); stopped || err != nil {
 		return err
 	}
-	// One cursor from here on proves that each new block continues the chain.
-	f.cursor = t.At(t.Head.Block + 1)
-	defer f.cursor.Close()
+	// One reader from here on proves that each new block continues the chain.
+	f.blocks = t.At(t.Head.Block + 1)
+	defer f.blocks.Close()
 	if err := f.advance(t); err != nil {
 		return err
 	}
@@ -67,20 +68,21 @@ func (f *follower) follow(ctx context.Context, t *trail.Trail, lock *disk.Lock) 
 func (f *follower) backlog(ctx context.Context, t *trail.Trail) (stopped bool, err error) {
 	const finishAnyway = 16 << 20 // so that a short backlog does not depend on when the signal came
 	late := 0
-	err = t.Chunks(f.since, max(f.since, t.Head.Serial), func(records []byte) error {
+	untilCommit := func(raw record.Raw) error {
+		if err := f.sink.WriteRaw(raw); err != nil || raw.Type() != record.TypeCommit {
+			return err
+		}
+		stopped, f.at = true, point.At{Serial: raw.Serial(), Time: point.TimeOf(t, raw.Serial())}
+		return trail.Stop
+	}
+	err = t.Blocks(f.since, max(f.since, t.Head.Serial), func(h *trail.Header, records []byte) error {
 		if ctx.Err() != nil {
 			late += len(records)
 		}
 		if late < finishAnyway {
-			return render.WriteAll(f.sink, records)
+			return f.cursors.write(f.sink, h, records)
 		}
-		return record.Each(records, func(raw record.Raw) error {
-			if err := f.sink.WriteRaw(raw); err != nil || raw.Type() != record.TypeCommit {
-				return err
-			}
-			stopped, f.at = true, point.At{Serial: raw.Serial(), Time: point.TimeOf(t, raw.Serial())}
-			return trail.Stop
-		})
+		return f.cursors.add(h, records, func(part []byte) error { return record.Each(part, untilCommit) })
 	})
 	return stopped, err
 }
@@ -118,14 +120,14 @@ func (f *follower) poll() error {
 	case t.Head.Block <= f.head.Block:
 		return fault.Damagedf("the trail was replaced: it had reached serial %d, and now ends at serial %d; run ctlfile verify", f.head.Serial, t.Head.Serial)
 	}
-	f.cursor.Extend(t)
+	f.blocks.Extend(t)
 	return f.advance(t)
 }
 
 // advance emits the blocks up to t's head.
 func (f *follower) advance(t *trail.Trail) error {
 	for {
-		h, err := f.cursor.Next()
+		h, err := f.blocks.Next()
 		if errors.Is(err, io.EOF) {
 			break
 		}
@@ -143,12 +145,12 @@ func (f *follower) advance(t *trail.Trail) error {
 }
 
 func (f *follower) block(h *trail.Header) error {
-	records, err := f.cursor.Records()
+	records, err := f.blocks.Records()
 	if err != nil {
 		return err
 	}
 	if h.PrevSerial < f.since { // the copy is ahead of an archive
-		return render.WriteAll(&skipper{Sink: f.sink, upTo: f.since}, records)
+		return f.cursors.write(&skipper{Sink: f.sink, upTo: f.since}, h, records)
 	}
-	return render.WriteAll(f.sink, records)
+	return f.cursors.write(f.sink, h, records)
 }

@@ -173,21 +173,23 @@ func firstGood(segment trail.Segment) trail.Header {
 // copySegments walks every block, with no search, because the user's order may be wrong.
 func copySegments(report *say.Reporter, sink render.Sink, t *trail.Trail, since uint64) (point.At, error) {
 	var last trail.Header
+	var cursors cursors
+	later := func(raw record.Raw) error {
+		if raw.Serial() <= since && stream.FollowsBegin(raw.Type()) {
+			return nil
+		}
+		return sink.WriteRaw(raw)
+	}
 	err := t.Segment(0).Each(func(c *trail.Cursor, h *trail.Header) error {
 		records, err := c.Records()
 		last = *h
 		if err != nil || h.Flags&trail.HasState != 0 {
 			return err
 		} else if h.PrevSerial >= since {
-			return render.WriteAll(sink, records)
+			return cursors.write(sink, h, records)
 		}
 		report.WarnOnce("serial %d is left out: it begins in an earlier segment", since)
-		return record.Each(records, func(raw record.Raw) error {
-			if raw.Serial() <= since && stream.FollowsBegin(raw.Type()) {
-				return nil
-			}
-			return sink.WriteRaw(raw)
-		})
+		return cursors.add(h, records, func(part []byte) error { return record.Each(part, later) })
 	})
 	if err == nil && last.Flags&trail.EndsInside != 0 {
 		err = fault.Damagedf("%s ends inside serial %d; name the next segment too", t.Segments[len(t.Segments)-1].Name, last.Serial+1)

@@ -52,6 +52,7 @@ type salvager struct {
 	last         trail.Header
 	afterDamage  bool // there was damage since the last good block
 	damaged      bool // there was damage that may have cost something that was asked for
+	cursors      cursors
 	lost         uint64
 	say          *say.Reporter
 }
@@ -138,7 +139,7 @@ func (s *salvager) segment(segment trail.Segment) error {
 			s.reportDamage(err)
 			return nil
 		}
-		if err := record.Each(records, s.emit); err != nil {
+		if err := s.cursors.add(&s.last, records, func(part []byte) error { return record.Each(part, s.emit) }); err != nil {
 			return err
 		}
 	}
