@@ -37,8 +37,18 @@ type Control struct {
 
 	// Watches are patterns whose files become areas by themselves. Each Name is a pattern, as for [path.Match].
 	Watches []Spec `json:"watches,omitempty"`
+	// Directories were added whole, so a file in one that is not an area is worth pointing out.
+	Directories []string `json:"directories,omitempty"`
+	// Links lead out of the root with an operator's consent.
+	Links []Link `json:"links,omitempty"`
 	// Events are the operators' latest acts, oldest first. The trail's state records have the earlier ones.
 	Events []Event `json:"events,omitempty"`
+}
+
+// Link is a symbolic link under the root, and the place outside it that it was accepted as leading to.
+type Link struct {
+	Name   string `json:"name"`
+	Target string `json:"target"` // absolute, with links resolved
 }
 
 // Event is something that an operator did, such as a dump or a change of settings.
@@ -214,4 +224,13 @@ func (c *Control) AllNames() []string {
 		names = append(names, r.Name)
 	}
 	return names
+}
+
+// Specs lists what the user said about each area.
+func (c *Control) Specs() []Spec {
+	specs := make([]Spec, len(c.Areas))
+	for i := range c.Areas {
+		specs[i] = c.Areas[i].Spec
+	}
+	return specs
 }

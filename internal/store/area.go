@@ -13,6 +13,7 @@ import (
 	"afterlook/formats/control"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 )
 
 // Sidecars are the suffixes of the files that SQLite keeps beside a database.
@@ -34,7 +35,7 @@ func AreaPath(root, name string) (string, error) {
 		return "", err
 	}
 	if inside, err := filepath.Rel(root, path); err != nil || control.CheckName(filepath.ToSlash(inside)) != nil {
-		return "", fault.Damagedf("%q cannot be an area: a symbolic link takes it to %s", name, path)
+		return "", &escape{name, path}
 	}
 	return path, nil
 }
@@ -56,9 +57,14 @@ func resolveExisting(path string) (string, error) {
 	return filepath.Join(dir, filepath.Base(path)), err
 }
 
-// AreaPath returns where one of the database's areas stands.
+// AreaPath returns where one of the database's areas stands. That may be outside the root, through a link that an operator has accepted.
 func (db *DB) AreaPath(name string) (string, error) {
 	path, err := AreaPath(db.Root, name)
+	if e, escapes := errors.AsType[*escape](err); escapes && db.allows(e) {
+		path, err = e.path, nil
+	} else if escapes && !IsOwn(e.path) {
+		return "", fmt.Errorf("%w\nif it was moved there on purpose, accept that with: ctlfile add %s", err, say.Path(name))
+	}
 	if err == nil && (within(db.TrailDir(), path) || within(db.DumpDir(), path)) {
 		return "", fault.Damagedf("%q cannot be an area: it is in the store", name)
 	}
@@ -83,14 +89,16 @@ func (db *DB) Unlogged(c *control.Control) (names []string) {
 		return nil
 	}
 	for i := range c.Areas {
-		if a := &c.Areas[i]; a.Status == control.Up && written(filepath.Join(db.Root, a.Name), a) {
+		if a := &c.Areas[i]; a.Status == control.Up && db.Written(a) {
 			names = append(names, a.Name)
 		}
 	}
 	return names
 }
 
-func written(path string, a *control.Area) bool {
+// Written reports whether an area's file was written since the control file last vouched for it.
+func (db *DB) Written(a *control.Area) bool {
+	path := filepath.Join(db.Root, a.Name)
 	info, err := os.Stat(path)
 	if err != nil {
 		return false

@@ -47,6 +47,10 @@ type DB struct {
 	Store string // the directory that holds trail/ and dumps/
 	// Say takes the words of all that works on this database.
 	Say *say.Reporter
+	// ShipLater leaves shipping to a follower, so that work on this database never waits for an archive.
+	ShipLater bool
+
+	links links
 }
 
 // ErrNoDatabase is matched when there is no control directory to be found.
@@ -59,6 +63,9 @@ func Open(report *say.Reporter, root string) (*DB, error) {
 		return nil, fmt.Errorf("%w at %s: %w", ErrNoDatabase, root, err)
 	}
 	dir := Above(start)
+	if typed, err := os.Getwd(); dir == "" && root == "" && err == nil && Above(typed) != "" { // the shell came here through a link
+		dir, _ = Resolve(Above(typed))
+	}
 	if dir == "" {
 		return nil, fmt.Errorf("%w at %s; name its root with -C ROOT, make one with ctlfile init FILE, or bring a lost one back with ctlfile recover", ErrNoDatabase, start)
 	} else if root != "" && dir != start {

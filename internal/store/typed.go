@@ -84,8 +84,15 @@ func (db *DB) FindArea(c *control.Control, typed string) (*control.Area, error) 
 // directory if that leads under the root, or is under it, and from the root otherwise.
 func (db *DB) NameOf(typed string) (string, error) {
 	file, err := locate(typed)
-	if _, inside := nameIn(db.Root, file); !inside && !filepath.IsAbs(typed) && !workingIn(db.Root) {
-		file, err = resolveExisting(filepath.Join(db.Root, typed))
+	if _, inside := nameIn(db.Root, file); !inside && err == nil {
+		if name, linked := nameThroughLink(db.Root, typed); linked {
+			if at, _ := resolveExisting(filepath.Join(db.Root, name)); at == file {
+				return name, nil
+			}
+		}
+		if !filepath.IsAbs(typed) && !workingIn(db.Root) {
+			return db.NameOf(filepath.Join(db.Root, typed))
+		}
 	}
 	if err != nil {
 		return "", err
