@@ -18,6 +18,7 @@ func kindFlags() []cli.Flag {
 		&cli.StringFlag{Name: "separator", Usage: "the `CHARACTER` between a csv file's fields, such as ';' or tab (default: found from the file)"},
 		&cli.BoolFlag{Name: "no-header", Usage: "the csv file has no header: its columns are 1, 2, 3..."},
 		&cli.BoolFlag{Name: "no-quotes", Usage: "a quote in the csv or tsv file is an ordinary character"},
+		&cli.StringSliceFlag{Name: "watch", Usage: "make each file that matches `PATTERN`, such as 'tenants/*.db', an area, now and later; retire those that are deleted"},
 	}
 }
 
@@ -29,7 +30,7 @@ func choice(c *cli.Context) config.Choice {
 		return new(c.Bool(name))
 	}
 	return config.Choice{Kind: c.String("kind"), Keys: c.StringSlice("key"), Length: c.Int("length"),
-		Encoding: c.String("encoding"), Separator: c.String("separator"), NoHeader: given("no-header"), NoQuotes: given("no-quotes")}
+		Encoding: c.String("encoding"), Separator: c.String("separator"), NoHeader: given("no-header"), NoQuotes: given("no-quotes"), Watch: c.StringSlice("watch")}
 }
 
 func initCommand() *cli.Command {
@@ -38,7 +39,7 @@ func initCommand() *cli.Command {
 		Flags: append(kindFlags(), &cli.StringFlag{Name: "store", TakesFile: true, Usage: "keep the trail and dumps in `DIR`, such as on another disk"}),
 		Action: func(c *cli.Context) error {
 			for _, flag := range kindFlags() {
-				if name := flag.Names()[0]; c.NArg() == 0 && c.IsSet(name) {
+				if name := flag.Names()[0]; c.NArg() == 0 && !c.IsSet("watch") && c.IsSet(name) {
 					return fault.Usagef("--%s describes files; name some", name)
 				}
 			}
@@ -51,7 +52,7 @@ func addCommand() *cli.Command {
 	return &cli.Command{
 		Name: "add", Usage: "make files areas, and log their contents", ArgsUsage: "FILE|DIR...", Flags: kindFlags(),
 		Action: withDB(func(c *cli.Context, db *store.DB) error {
-			if c.NArg() == 0 {
+			if c.NArg() == 0 && !c.IsSet("watch") {
 				return fault.Usagef("name the files to add")
 			}
 			return config.Add(db, c.Args().Slice(), choice(c))
@@ -69,4 +70,19 @@ func areaCommand(name, usage string, do func(*store.DB, []string) error) *cli.Co
 			return do(db, c.Args().Slice())
 		}),
 	}
+}
+
+func removeCommand() *cli.Command {
+	command := areaCommand("remove", "take an area out of the database; its file and history stay", config.Remove)
+	command.Flags = []cli.Flag{&cli.StringSliceFlag{Name: "watch", Usage: "first stop watching `PATTERN`, or pointing out the new files of a directory; its areas stay"}}
+	removeAreas := command.Action
+	command.Action = withDB(func(c *cli.Context, db *store.DB) error {
+		if c.IsSet("watch") {
+			if err := config.Unwatch(db, c.StringSlice("watch")); err != nil || c.NArg() == 0 {
+				return err
+			}
+		}
+		return removeAreas(c)
+	})
+	return command
 }

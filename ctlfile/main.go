@@ -15,7 +15,7 @@ func main() {
 			Usage: "keep a database's control file and catalogue",
 			Commands: []*cli.Command{
 				initCommand(), addCommand(),
-				areaCommand("remove", "take an area out of the database; its file and history stay", config.Remove),
+				removeCommand(),
 				areaCommand("down", "stop capturing an area for now", config.Down),
 				areaCommand("up", "accept an area as it is, log how it differs from the trail, and capture it again", config.Up),
 				setCommand(), quiesceCommand(), adoptCommand(),
@@ -35,6 +35,7 @@ func main() {
 		},
 		MoreExamples: []string{
 			"ctlfile init --store /mnt/backup/shop shop.db",
+			"ctlfile add --watch 'tenants/*.db'",
 			"ctlfile remove old.db",
 			"ctlfile down shop.db && ./rebuild.sh && ctlfile up shop.db",
 			"ctlfile set keep-dumps 4",
@@ -42,6 +43,7 @@ func main() {
 			"ctlfile adopt -C /srv/shop",
 			"ctlfile status -q --check",
 			"ctlfile list dumps --json",
+			"ctlfile list events",
 			"ctlfile prune --keep-for 30d --dry-run",
 			"ctlfile archive list",
 			"ctlfile archive sync -q",

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -23,6 +24,7 @@ const none = "none"
 
 type setting struct {
 	name, about string
+	isDuration  bool
 	show        func() string
 	set         func(text string) error
 }
@@ -34,7 +36,7 @@ func settingsOf(s *control.Settings) []setting {
 		interval("poll-interval", "how often a follower looks at an idle area", &s.PollInterval, time.Millisecond, 10*time.Second),
 		interval("sync-interval", "how long a captured commit may wait to be durable", &s.SyncInterval, time.Millisecond, time.Minute),
 		interval("ship-interval", "how often a follower uploads to the archives", &s.ShipInterval, 10*time.Millisecond, duration.Day),
-		{"keep-dumps", "full dumps that a bare ctlfile prune keeps",
+		{"keep-dumps", "full dumps that a bare ctlfile prune keeps", false,
 			func() string { return orNone(s.KeepDumps != 0, strconv.Itoa(s.KeepDumps)) },
 			func(text string) (err error) {
 				if s.KeepDumps, err = strconv.Atoi(text); text != none && (err != nil || s.KeepDumps < 1) {
@@ -42,7 +44,7 @@ func settingsOf(s *control.Settings) []setting {
 				}
 				return nil
 			}},
-		{"keep-for", "how far back a bare ctlfile prune keeps recovery possible",
+		{"keep-for", "how far back a bare ctlfile prune keeps recovery possible", false,
 			func() string { return orNone(s.KeepFor != 0, duration.Format(s.KeepFor)) },
 			func(text string) (err error) {
 				s.KeepFor = 0
@@ -64,7 +66,7 @@ func settingsOf(s *control.Settings) []setting {
 
 // size is a setting for a number of bytes.
 func size(name, about string, n *int64, least, most int64) setting {
-	return setting{name, about, func() string { return formatSize(*n) }, func(text string) (err error) {
+	return setting{name, about, false, func() string { return formatSize(*n) }, func(text string) (err error) {
 		if *n, err = parseSize(text); err == nil && (*n < least || *n > most) {
 			return fault.Usagef("%s must be from %s to %s", name, formatSize(least), formatSize(most))
 		}
@@ -74,7 +76,7 @@ func size(name, about string, n *int64, least, most int64) setting {
 
 // list is a setting for names with commas between them.
 func list(name, about string, items *[]string) setting {
-	return setting{name, about, func() string { return orNone(len(*items) > 0, strings.Join(*items, ",")) }, func(text string) error {
+	return setting{name, about, false, func() string { return orNone(len(*items) > 0, strings.Join(*items, ",")) }, func(text string) error {
 		*items = nil
 		for item := range strings.SplitSeq(text, ",") {
 			if item = strings.TrimSpace(item); item != "" && text != none {
@@ -88,7 +90,7 @@ func list(name, about string, items *[]string) setting {
 // schedule is an interval that may be off.
 func schedule(name, about string, d *time.Duration) setting {
 	on := interval(name, about, d, time.Second, 36500*duration.Day)
-	return setting{name, about, func() string { return orNone(*d != 0, on.show()) }, func(text string) error {
+	return setting{name, about, true, func() string { return orNone(*d != 0, on.show()) }, func(text string) error {
 		if text == none {
 			*d = 0
 			return nil
@@ -99,7 +101,7 @@ func schedule(name, about string, d *time.Duration) setting {
 
 // interval is a setting for a length of time.
 func interval(name, about string, d *time.Duration, least, most time.Duration) setting {
-	return setting{name, about, func() string { return duration.Format(*d) }, func(text string) (err error) {
+	return setting{name, about, true, func() string { return duration.Format(*d) }, func(text string) (err error) {
 		if *d, err = duration.Parse(text); err == nil && (*d < least || *d > most) {
 			return fault.Usagef("%s must be from %s to %s", name, duration.Format(least), duration.Format(most))
 		}
@@ -147,7 +149,7 @@ func Set(db *store.DB, args []string, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	all, omitted := settingsOf(&c.Settings), c.Settings.Omit
+	all, before := settingsOf(&c.Settings), c.Settings
 	if len(args) == 0 {
 		return listSettings(out, all)
 	}
@@ -158,27 +160,41 @@ func Set(db *store.DB, args []string, out io.Writer) error {
 		}
 		return err
 	}
-	changed, err := changeSetting(all, args)
+	changed, err := changeSetting(db.Say, all, args)
 	if err != nil {
 		return err
 	}
-	if !slices.Equal(omitted, c.Settings.Omit) {
+	if !slices.Equal(before.Omit, c.Settings.Omit) {
 		checkOmit(db, c)
 	}
-	return writer.With(db, func(s *writer.Session) error {
-		if err := s.Edit(writer.Edit{Settings: &c.Settings}); err != nil {
-			return err
-		}
-		var done []string
-		for _, s := range changed {
-			db.Say.Info("%s is now %s", s.name, s.show())
-			done = append(done, s.name+"="+s.show())
-		}
-		return s.LogEvent("set", strings.Join(done, " "))
-	})
+	var done []string
+	for _, s := range changed {
+		done = append(done, s.name+"="+s.show())
+	}
+	if !reflect.DeepEqual(before, c.Settings) {
+		err = writer.With(db, func(s *writer.Session) error {
+			if err := s.Edit(writer.Edit{Settings: &c.Settings}); err != nil {
+				return err
+			}
+			return s.LogEvent("set", strings.Join(done, " "))
+		})
+	}
+	if err != nil {
+		return err
+	}
+	for _, s := range changed {
+		db.Say.Info("%s is now %s", s.name, s.show())
+	}
+	return nil
 }
 
-func changeSetting(all []setting, args []string) (changed []setting, err error) {
+// CheckSet reports whether Set would refuse some changes, without a database.
+func CheckSet(args []string) error {
+	_, err := changeSetting(say.Discard(), settingsOf(new(control.DefaultSettings())), args)
+	return err
+}
+
+func changeSetting(report *say.Reporter, all []setting, args []string) (changed []setting, err error) {
 	for ; len(args) > 0; args = args[1:] {
 		name, value, joined := strings.Cut(args[0], "=")
 		s, err := findSetting(all, name)
@@ -192,6 +208,9 @@ func changeSetting(all []setting, args []string) (changed []setting, err error) 
 		}
 		if err := s.set(cmp.Or(value, none)); err != nil {
 			return nil, err
+		}
+		if s.isDuration {
+			duration.Explain(report, s.name, value)
 		}
 		changed = append(changed, s)
 	}

@@ -54,11 +54,9 @@ func (h handler) add() error {
 		}
 	}
 	for _, spec := range h.q.Specs {
-		a, err := h.seed(spec, true)
-		if err != nil {
+		if err := h.addArea(spec); err != nil {
 			return errors.Join(err, h.changed()) // for the areas before this one
 		}
-		h.areas = append(h.areas, a)
 	}
 	return h.changed()
 }
@@ -79,17 +77,40 @@ func (h handler) remove() error {
 		if err := h.catch([]*capture.Area{a}, false); err != nil && h.broken == nil {
 			h.log.Warn("%s: its last changes could not be logged", a.Name)
 		}
-		h.release(a)
-		h.areas = slices.DeleteFunc(h.areas, func(b *capture.Area) bool { return a == b })
-		h.control.Removed = append(h.control.Removed, control.Removal{Name: a.Name, Serial: h.tail.serial, Time: h.now(time.Now()), Spec: &a.Spec, Access: a.Access})
-		if err := errors.Join(h.changed(), h.flush()); err != nil {
-			return h.broken
-		}
-		if err := disk.Remove(h.db.ShadowPath(a.Name)); err != nil {
+	}
+	return h.removeAreas(h.named)
+}
+
+// removeAreas takes areas out of the database. Their shadows go only once that is durable.
+func (w *writer) removeAreas(areas []*capture.Area) error {
+	for _, a := range areas {
+		w.release(a)
+		delete(w.byName, a.Name)
+		w.control.Removed = append(w.control.Removed, control.Removal{Name: a.Name, Serial: w.tail.serial, Time: w.now(time.Now()), Spec: new(a.Spec), Access: a.Access})
+	}
+	w.areas = slices.DeleteFunc(w.areas, func(a *capture.Area) bool { return w.area(a.Name) != a })
+	if err := errors.Join(w.changed(), w.flush()); err != nil {
+		return w.broken
+	}
+	for _, a := range areas {
+		if err := disk.Remove(w.db.ShadowPath(a.Name)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// addArea logs a new area's contents. The caller records the change to the control file.
+func (w *writer) addArea(spec control.Spec) error {
+	a, err := w.seed(spec, true)
+	if err != nil {
+		return err
+	}
+	w.keep(a)
+	if w.monitor != nil {
+		w.monitor.schedule.activate(0, a)
+	}
+	return w.log.Yield(a)
 }
 
 func (w *writer) seed(spec control.Spec, logged bool) (*capture.Area, error) {
@@ -102,11 +123,16 @@ func (w *writer) seed(spec control.Spec, logged bool) (*capture.Area, error) {
 		a.Close()
 		return nil, err
 	}
+	a.Rest()
 	return a, nil
 }
 
 // release lets go of an area that is no longer captured.
 func (w *writer) release(a *capture.Area) {
 	w.unwatch(a)
+	delete(w.warnings.troubles, a.Name)
+	if w.monitor != nil {
+		w.monitor.forget(a)
+	}
 	a.Close()
 }

@@ -84,11 +84,11 @@ func (w *writer) seedAll(specs []control.Spec, scraps []trail.Segment) error {
 	for i, spec := range specs {
 		var err error
 		if seeded[i], err = w.seed(spec, false); err != nil {
-			w.areas = seeded[:i]
+			w.keep(seeded[:i]...)
 			return err
 		}
 	}
-	w.areas = seeded
+	w.keep(seeded...)
 	if err := w.claimStore(); err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package writer
 import (
 	"context"
 	"errors"
+	"os"
 	"syscall"
 	"time"
 
@@ -26,6 +27,7 @@ func (s *Session) Follow(ctx context.Context) error {
 	}
 	defer lock.Release()
 	s.follow, s.used = true, true
+	_ = os.Chtimes(s.db.Path(store.FollowerLock), time.Time{}, time.Now()) // status counts lag from here, or else from earlier
 	if err := s.tryRole(); err != nil {
 		return err
 	}

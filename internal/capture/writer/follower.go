@@ -3,9 +3,11 @@ package writer
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"afterlook/internal/base/disk"
+	"afterlook/internal/capture/discover"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
 )
@@ -62,25 +64,30 @@ func (f *follower) answerAll() {
 func (f *follower) answer(client string) { _ = f.fail(f.mail.answer(client, f.serve)) }
 
 func (f *follower) look() {
-	watching := (f.always || len(f.runs) > 0) && !f.exclusive()
-	for _, a := range f.areas {
-		if !f.capturing(a) || f.broken != nil {
-			continue
+	if !f.always && len(f.runs) == 0 || f.exclusive() {
+		f.stopMonitor()
+		for _, a := range f.areas {
+			if a.Tapped() && f.capturing(a) && f.broken == nil {
+				f.noteFailure(a, a.Drain())
+			}
 		}
-		checked := a.Checked
-		switch {
-		case watching:
-			f.noteFailure(a, a.Look())
-			f.watch(a)
-		case a.Tapped():
-			f.noteFailure(a, a.Drain())
-		}
-		if a.Checked != checked {
-			f.warnings.recovered(a.Name)
+		return
+	}
+	if f.monitor == nil {
+		var err error
+		if f.monitor, err = startMonitor(f.writer); f.fail(err) != nil {
+			return
 		}
 	}
-	f.scan(false)
-	if watching && f.following == nil && f.flush() == nil {
+	if len(f.control.Watches) > 0 && f.watches.due() {
+		if err := f.searchWatches(search{paced: true, keepGone: len(f.runs) > 0}); err != nil && f.broken == nil {
+			f.log.Warn("%v", err)
+		}
+	}
+	f.monitor.poll()
+	if f.following == nil && f.flush() == nil {
+		f.monitor.poll() // the first could not probe files that it had yet to find
+		f.monitor.publish()
 		f.announce()
 	}
 }
@@ -91,6 +98,9 @@ func (f *follower) announce() {
 	if f.following, err = disk.TakeLock(f.db.Path(store.FollowingLock), disk.Exclusive, time.Second); err != nil {
 		_ = f.fail(err)
 		return
+	}
+	if advice := discover.JournalAdvice(f.db, f.controlNow().Specs()); advice != "" && f.always {
+		f.db.Say.WarnOnce("%s", advice)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	wake, done := make(chan struct{}, 1), make(chan struct{})
@@ -116,7 +126,7 @@ func (f *follower) announce() {
 func (f *follower) close() error {
 	var err error
 	if f.always && f.checkHome() == nil {
-		err = f.catch(f.areas, false)
+		err = errors.Join(f.searchWatches(search{keepGone: len(f.runs) > 0}), f.catch(f.present(), false))
 	}
 	f.following.Release()
 	err = cmp.Or(f.writer.close(), err)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/say"
 	"afterlook/internal/capture"
@@ -22,15 +23,17 @@ var verbs = map[verb]struct {
 	do func(handler) error
 	// repeatable means that it may be asked again of the next writer, as twice is no different from once.
 	repeatable bool
+	// looks means that, if it names no area, it is a look at the whole database, which includes the watched patterns.
+	looks bool
 }{
-	"sync":       {do: handler.sync, repeatable: true},
-	"pin":        {do: handler.pin, repeatable: true},
+	"sync":       {do: handler.sync, repeatable: true, looks: true},
+	"pin":        {do: handler.pin, repeatable: true, looks: true},
 	"distrust":   {do: handler.distrust, repeatable: true},
-	"mark":       {do: handler.mark},
+	"mark":       {do: handler.mark, looks: true},
 	"note":       {do: handler.note},
 	"event":      {do: handler.logEvent},
-	"start-run":  {do: handler.startRun},
-	"finish-run": {do: handler.finishRun, repeatable: true},
+	"start-run":  {do: handler.startRun, looks: true},
+	"finish-run": {do: handler.finishRun, repeatable: true, looks: true},
 	"prepare":    {do: handler.prepareFor, repeatable: true},
 	"expect":     {do: handler.expect, repeatable: true},
 	"pause":      {do: handler.pause, repeatable: true},
@@ -58,6 +61,16 @@ func (w *writer) serve(q *request) (a answer) {
 }
 
 func (h handler) dispatch() error {
+	verb, known := verbs[h.q.Verb]
+	if !known {
+		return fmt.Errorf("the running auditw does not know the request %q; restart it", h.q.Verb)
+	}
+	if len(h.q.Areas) == 0 && verb.looks {
+		// What a failed run deleted stays an area, so that a rollback can bring it back.
+		if err := h.searchWatches(search{keepGone: h.q.Exit != 0}); err != nil {
+			return err
+		}
+	}
 	if len(h.q.Areas) == 0 {
 		h.named = slices.Clone(h.areas)
 	}
@@ -68,10 +81,10 @@ func (h handler) dispatch() error {
 		}
 		h.named = append(h.named, a)
 	}
-	if do := verbs[h.q.Verb].do; do != nil {
-		return do(h)
+	if h.monitor != nil && (verb.looks || len(h.q.Areas) > 0) { // the request may leave them untapped
+		h.monitor.schedule.activate(0, h.named...)
 	}
-	return fmt.Errorf("the running auditw does not know the request %q; restart it", h.q.Verb)
+	return verb.do(h)
 }
 
 func (h handler) sync() error { return h.catch(h.named, false) }
@@ -116,6 +129,15 @@ func (h handler) edit() error {
 	}
 	if e.Settings != nil {
 		c.Settings = *e.Settings
+	}
+	if e.Watches != nil {
+		c.Watches, h.watches.searched = *e.Watches, time.Time{}
+	}
+	if e.Directories != nil {
+		c.Directories = *e.Directories
+	}
+	for _, link := range e.Links {
+		c.Links = append(slices.DeleteFunc(slices.Clone(c.Links), func(l control.Link) bool { return l.Name == link.Name }), link)
 	}
 	if len(e.PrunedDumps) > 0 {
 		c.PrunedDumps = e.PrunedDumps

@@ -83,6 +83,7 @@ func (h handler) pause() error {
 		if err := a.Finish(); err != nil {
 			h.log.Warn("%v", err)
 		}
+		h.unwatch(a)
 		h.holds[a.Name], h.unsaved = &hold{client: h.q.Client}, true
 	}
 	return nil

@@ -15,8 +15,6 @@ func (w areaLog) Settings() *control.Settings { return &w.control.Settings }
 
 func (w areaLog) Warn(format string, args ...any) { w.warnings.warn(format, args...) }
 
-func (w areaLog) Breathe(busy *capture.Area) error { return w.Yield(busy) }
-
 func (w areaLog) Note(label record.Label) error {
 	return w.event(&record.Record{Type: record.TypeNote, Label: label})
 }
@@ -38,15 +36,21 @@ func (w areaLog) Append(begin *record.Record, changes func(func([]byte) error) e
 
 // Yield logs the other areas' commits, and saves, if that is due.
 func (w areaLog) Yield(busy *capture.Area) error {
-	now := time.Now()
-	if !w.yielding && now.Sub(w.yielded) > w.control.Settings.SyncInterval/2 {
-		w.yielding, w.yielded = true, now
-		for _, a := range w.areas {
+	if !w.yielding && time.Since(w.yielded) > w.control.Settings.SyncInterval/2 {
+		w.yielding = true
+		areas := w.areas
+		if w.monitor != nil && !w.monitor.schedule.blind {
+			areas = w.monitor.schedule.urgent(areas)
+		}
+		for _, a := range areas {
 			if a != busy && a.Tapped() && w.capturing(a) {
 				w.noteFailure(a, a.Drain())
 			}
 		}
-		w.yielding = false
+		w.yielding, w.yielded = false, time.Now()
+	}
+	if w.monitor != nil && time.Since(w.monitor.reported) > 2*reportEvery { // the loop is not getting to it
+		w.monitor.publish()
 	}
 	return w.saveIfDue()
 }

@@ -51,7 +51,7 @@ func (w *writer) recover(c *control.Control) error {
 	}
 	w.control = c
 	for _, a := range c.Areas {
-		w.areas = append(w.areas, capture.New(w.db, w.log, a))
+		w.keep(capture.New(w.db, w.log, a))
 	}
 	w.tail = newTail(w.db.TrailDir(), c.Database, c.Head)
 	w.unsaved = w.unsaved || unreadable != nil

@@ -131,6 +131,9 @@ func (s *Session) Settle() (*control.Control, error) {
 type Edit struct {
 	Archives    *[]control.Archive
 	Settings    *control.Settings
+	Watches     *[]control.Spec
+	Directories *[]string
+	Links       []control.Link // to accept
 	FirstBlock  uint64
 	PrunedDumps []string
 	Owner       string
@@ -139,8 +142,14 @@ type Edit struct {
 
 // Edit changes the control file.
 func (s *Session) Edit(e Edit) error {
-	if e.Archives != nil && *e.Archives == nil {
-		e.Archives = &[]control.Archive{} // a nil list would not survive the trip to another process
-	}
+	e.Archives, e.Watches, e.Directories = notNull(e.Archives), notNull(e.Watches), notNull(e.Directories)
 	return s.tell(request{Verb: "edit", Edit: e})
+}
+
+// notNull keeps an empty list from passing for no change, as JSON's null would in another process.
+func notNull[T any](list *[]T) *[]T {
+	if list != nil && *list == nil {
+		return &[]T{}
+	}
+	return list
 }

@@ -103,7 +103,13 @@ func (w *writer) moveShadows(settle, forDump bool) (moved bool, err error) {
 		}
 		defer lock.Release()
 	}
+	// Each settled shadow costs a sync, and a follower's next commit must not wait for a thousand of them.
+	deadline := time.Now().Add(w.control.Settings.SyncInterval / 2)
 	for _, a := range w.areas {
+		if a.Settled() {
+			continue
+		}
+		settle = settle && (w.monitor == nil || forDump || time.Now().Before(deadline))
 		was := a.Shadow
 		if err := a.MoveShadow(settle); err != nil {
 			return false, fmt.Errorf("the shadow of %s: %w", a.Name, err)

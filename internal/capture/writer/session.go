@@ -6,6 +6,7 @@
 package writer
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -51,7 +52,7 @@ type Session struct {
 	prepared bool
 }
 
-// Open starts a session. Close it, and check the error.
+// Open starts a session. Finish or Close it, and check the error.
 func Open(db *store.DB) (*Session, error) {
 	if err := db.CheckApplied(); err != nil {
 		db.Say.WarnOnce("%v", err)
@@ -67,26 +68,27 @@ func Open(db *store.DB) (*Session, error) {
 	return s, nil
 }
 
-// With runs work in a session.
+// With runs work in a session, and then brings the archives up to date.
 func With(db *store.DB, work func(*Session) error) error {
+	return WithContext(context.Background(), db, work)
+}
+
+// WithContext is With, where ctx can cancel the shipping.
+func WithContext(ctx context.Context, db *store.DB, work func(*Session) error) error {
 	s, err := Open(db)
 	if err != nil {
 		return err
 	}
-	if err := work(s); err != nil {
-		if closeErr := s.Close(); closeErr != nil && closeErr.Error() != err.Error() {
-			db.Say.Warn("%v", closeErr)
-		}
-		return err
+	err = work(s)
+	finishErr := s.Finish(ctx)
+	if err != nil && finishErr != nil && finishErr.Error() != err.Error() {
+		db.Say.Warn("%v", finishErr)
 	}
-	return s.Close()
+	return cmp.Or(err, finishErr)
 }
 
-// Close is Finish with no way to cancel.
-func (s *Session) Close() error { return s.Finish(context.Background()) }
-
-// Finish gives up the writer's role, if the session has it, and brings the archives up to date. It may be called twice.
-func (s *Session) Finish(ctx context.Context) error {
+// Close gives up the writer's role, if the session has it. It ships nothing. It may be called twice.
+func (s *Session) Close() error {
 	if s.alive == nil {
 		return nil
 	}
@@ -94,16 +96,23 @@ func (s *Session) Finish(ctx context.Context) error {
 	s.alive.Release()
 	s.alive = nil
 	_ = os.Remove(s.db.ClientLock(s.client)) // or the next writer sweeps it
-	if !s.used {
-		return s.err
+	return s.err
+}
+
+// Finish is Close, after which it brings the archives up to date, unless ctx ends first.
+func (s *Session) Finish(ctx context.Context) error {
+	closeErr := s.Close()
+	if !s.used || s.db.ShipLater {
+		return closeErr
 	}
+	s.used = false
 	err := archive.Ship(ctx, s.db)
 	if err != nil && s.follow {
 		// An outage is no failure of a follower while it runs, and so none when it is told to stop.
 		s.db.Say.Warn("%v", err)
 		err = nil
 	}
-	return errors.Join(s.err, err)
+	return errors.Join(closeErr, err)
 }
 
 // resign gives up the role, and keeps for Close the error that it ended with.

@@ -56,3 +56,11 @@ func (w *warnings) recovered(area string) {
 	}
 	delete(w.troubles, area)
 }
+
+// trouble returns what an area keeps failing with, or "".
+func (w *warnings) trouble(area string) string {
+	if t := w.troubles[area]; t.told {
+		return t.text
+	}
+	return ""
+}

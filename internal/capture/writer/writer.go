@@ -19,6 +19,7 @@ type writer struct {
 	db      *store.DB
 	control *control.Control // its Areas are stale; areas has them
 	areas   []*capture.Area
+	byName  map[string]*capture.Area
 	tail    *tail
 	lock    *disk.Lock
 
@@ -33,21 +34,26 @@ type writer struct {
 	holds    map[string]*hold // by area
 	claims   map[string]claim // by area, for its next transaction
 	standby  standby
+	watches  watches
+	monitor  *monitor // nil unless it is following
 	backlog
 	labels
 }
 
 func newWriter(db *store.DB, lock *disk.Lock) *writer {
 	w := &writer{db: db, lock: lock, mail: mailbox{db}, warnings: newWarnings(db.Say), holds: map[string]*hold{}, claims: map[string]claim{}}
-	w.log, w.settled = areaLog{w}, time.Now()
+	w.byName = map[string]*capture.Area{}
+	w.log, w.settled, w.watches.root = areaLog{w}, time.Now(), db.Root
 	return w
 }
 
-func (w *writer) area(name string) *capture.Area {
-	if i := slices.IndexFunc(w.areas, func(a *capture.Area) bool { return a.Name == name }); i >= 0 {
-		return w.areas[i]
+func (w *writer) area(name string) *capture.Area { return w.byName[name] }
+
+func (w *writer) keep(areas ...*capture.Area) {
+	w.areas = append(w.areas, areas...)
+	for _, a := range areas {
+		w.byName[a.Name] = a
 	}
-	return nil
 }
 
 // controlNow returns the control file as it would be now.
@@ -132,6 +138,9 @@ func (w *writer) event(rec *record.Record) error {
 	return w.fail(w.tail.write(rec))
 }
 
+// errorsShown is how many areas' failures are spelt out.
+const errorsShown = 5
+
 // catch logs the pending changes of each area that is up. One that fails does not stop the others.
 func (w *writer) catch(areas []*capture.Area, follow bool) error {
 	var errs []error
@@ -139,11 +148,17 @@ func (w *writer) catch(areas []*capture.Area, follow bool) error {
 		if !w.capturing(a) || w.broken != nil {
 			continue
 		}
-		errs = append(errs, a.Catch(capture.Mode{Follow: follow && !w.exclusive()}))
+		err := a.Catch(capture.Mode{Follow: follow && !w.exclusive()})
 		if w.exclusive() {
-			errs = append(errs, a.Finish())
+			err = errors.Join(err, a.Finish())
+		}
+		if err != nil {
+			errs = append(errs, err)
 		}
 		w.unsaved = true
+	}
+	if more := len(errs) - errorsShown; more > 1 {
+		errs = append(errs[:errorsShown], fmt.Errorf("%d more areas failed too", more))
 	}
 	return errors.Join(errs...)
 }
@@ -158,6 +173,7 @@ func (w *writer) noteFailure(a *capture.Area, err error) {
 // close logs what the taps still hold, and gives up the role.
 func (w *writer) close() error {
 	defer w.drop()
+	w.stopMonitor()
 	var errs []error
 	for _, a := range w.areas {
 		if a.Tapped() && w.capturing(a) && w.broken == nil {
@@ -168,8 +184,16 @@ func (w *writer) close() error {
 	return cmp.Or(w.save(true, false), errors.Join(errs...))
 }
 
+func (w *writer) stopMonitor() {
+	if w.monitor != nil {
+		w.monitor.stop()
+		w.monitor = nil
+	}
+}
+
 // drop gives up the role without writing anything more.
 func (w *writer) drop() {
+	w.stopMonitor()
 	for _, a := range w.areas {
 		a.Close()
 	}

@@ -1,0 +1,187 @@
+package writer
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"afterlook/internal/base/dirwatch"
+	"afterlook/internal/capture"
+	"afterlook/internal/store"
+)
+
+const (
+	// fewAreas is how many areas are each looked at in every poll, and keep their caches.
+	fewAreas = 32
+	// sweepRate is how many quiet areas are looked at each second, beyond that.
+	sweepRate = 500
+	// blindSweep is the time for a look at them all, where the system tells of no writes.
+	blindSweep = 500 * time.Millisecond
+	// linger is how long an area stays active after a write. The commit that the write is part of makes no event of its own.
+	linger = time.Second
+)
+
+// schedule chooses the areas that a follower looks at, so that idle ones cost next to nothing.
+// An area is active from a write to its files until it has rested and is logged.
+// Active areas are looked at in each poll, and the others in turn.
+type schedule struct {
+	dirs   *dirwatch.Watcher // nil where the system has none
+	blind  bool              // some directory is not watched
+	cursor int               // of the sweep
+
+	mu      sync.Mutex // guards the rest against the watcher's goroutine
+	paths   map[*capture.Area]string
+	byPath  map[string]*capture.Area
+	active  map[*capture.Area]activity
+	wantAll bool // events were lost
+}
+
+type activity struct{ since, until time.Time }
+
+// newSchedule also passes to other each event that may mean a file has come or gone.
+func newSchedule(other func(dirwatch.Event)) *schedule {
+	s := &schedule{paths: map[*capture.Area]string{}, byPath: map[string]*capture.Area{}, active: map[*capture.Area]activity{}, wantAll: true}
+	var err error
+	s.dirs, err = dirwatch.New(func(e dirwatch.Event) {
+		a, isSidecar := s.notice(e)
+		if a != nil {
+			a.Wake()
+		}
+		if a == nil || e.Renamed && !isSidecar {
+			other(e)
+		}
+	})
+	s.blind = err != nil
+	return s
+}
+
+// notice activates the area that an event is about, if there is one.
+func (s *schedule) notice(e dirwatch.Event) (a *capture.Area, isSidecar bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.wantAll = s.wantAll || e.Path == ""
+	a = s.byPath[e.Path]
+	for _, suffix := range store.Sidecars {
+		if database, cut := strings.CutSuffix(e.Path, suffix); cut && a == nil {
+			a, isSidecar = s.byPath[database], true
+		}
+	}
+	if a != nil {
+		s.activateLocked(a, linger)
+	}
+	return a, isSidecar
+}
+
+// activate has areas looked at in the next poll, and for so long.
+func (s *schedule) activate(length time.Duration, areas ...*capture.Area) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, a := range areas {
+		s.activateLocked(a, length)
+	}
+}
+
+func (s *schedule) activateLocked(a *capture.Area, length time.Duration) {
+	now := time.Now()
+	span, was := s.active[a]
+	if !was {
+		span.since = now
+	}
+	if until := now.Add(length); until.After(span.until) {
+		span.until = until
+	}
+	s.active[a] = span
+}
+
+// activeSince returns when an area became active, or zero if it is not.
+func (s *schedule) activeSince(a *capture.Area) time.Time {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.active[a].since
+}
+
+// urgent returns the areas that may have commits waiting, those that were written first coming first.
+func (s *schedule) urgent(all []*capture.Area) []*capture.Area {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.wantAll {
+		s.wantAll = false
+		for _, a := range all {
+			s.activateLocked(a, 0)
+		}
+	}
+	if len(all) <= fewAreas {
+		return slices.Clone(all)
+	}
+	return slices.SortedFunc(maps.Keys(s.active), func(a, b *capture.Area) int { return s.active[a].since.Compare(s.active[b].since) })
+}
+
+// sweep returns the quiet areas whose turn it is in a poll.
+func (s *schedule) sweep(all []*capture.Area, poll time.Duration) (turn []*capture.Area) {
+	if len(all) <= fewAreas {
+		return nil
+	}
+	rate := float64(sweepRate)
+	if s.blind {
+		rate = max(rate, float64(len(all))/blindSweep.Seconds())
+	}
+	for range min(max(int(rate*poll.Seconds()), 1), len(all)) {
+		s.cursor = (s.cursor + 1) % len(all)
+		if a := all[s.cursor]; s.activeSince(a).IsZero() {
+			turn = append(turn, a)
+		}
+	}
+	return turn
+}
+
+// track has writes to the file at path activate an area. It reports whether that is new.
+func (s *schedule) track(a *capture.Area, path string) (changed bool) {
+	s.watchDir(filepath.Dir(path))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.paths[a] == path {
+		return false
+	}
+	delete(s.byPath, s.paths[a])
+	s.paths[a], s.byPath[path] = path, a
+	return true
+}
+
+func (s *schedule) watchDir(dir string) {
+	if s.dirs == nil {
+		return
+	}
+	if err := s.dirs.Add(dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		s.blind = true
+	}
+}
+
+// expire ends an area's activity if nothing was written to it since a look began, and reports whether it is quiet now.
+func (s *schedule) expire(a *capture.Area, looked time.Time) (quiet bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	quiet = !s.active[a].until.After(looked)
+	if quiet {
+		delete(s.active, a)
+	}
+	return quiet
+}
+
+func (s *schedule) forget(a *capture.Area) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.byPath, s.paths[a])
+	delete(s.paths, a)
+	delete(s.active, a)
+}
+
+func (s *schedule) close() {
+	if s.dirs != nil {
+		s.dirs.Close()
+	}
+}
