@@ -11,11 +11,11 @@ import (
 
 func listCommand() *cli.Command {
 	return &cli.Command{
-		Name: "list", Usage: "list the dumps, segments, marks or runs", ArgsUsage: "dumps|segments|marks|runs",
+		Name: "list", Usage: "list the dumps, segments, marks, runs or events", ArgsUsage: "dumps|segments|marks|runs|events",
 		Flags: append(source.Flags(), &cli.BoolFlag{Name: "json", Usage: "print a JSON array"}),
 		Action: func(c *cli.Context) error {
 			if c.NArg() != 1 {
-				return fault.Usagef("name one thing to list: dumps, segments, marks or runs")
+				return fault.Usagef("name one thing to list: dumps, segments, marks, runs or events")
 			}
 			src, err := source.Open(c)
 			if err != nil {

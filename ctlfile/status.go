@@ -12,11 +12,12 @@ import (
 
 func statusCommand() *cli.Command {
 	return &cli.Command{
-		Name: "status", Usage: "show the areas, the head, the follower, the last dump, what can be recovered, and archive lag",
+		Name: "status", Usage: "show the areas, how they are captured, the head, the follower, the last dump, what can be recovered, and archive lag",
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "json", Usage: "print one JSON object"},
 			&cli.BoolFlag{Name: "prometheus", Usage: "print metrics for node_exporter's textfile collector"},
-			&cli.BoolFlag{Name: "check", Usage: "exit 1 if the backups are stale or stalled, and 4 if they are damaged"},
+			&cli.BoolFlag{Name: "all", Usage: "list each area, however many there are"},
+			&cli.BoolFlag{Name: "check", Usage: "exit 1 if the backups are stale or stalled, or capture lags by more than max-lag, and 4 if they are damaged"},
 		},
 		Action: withDB(noOperands(runStatus)),
 	}
@@ -34,9 +35,9 @@ func runStatus(c *cli.Context, db *store.DB) error {
 	case c.Bool("prometheus"):
 		err = report.WritePrometheus(tool.Report)
 	case c.Bool("check"):
-		err = report.WriteText(account())
+		err = report.WriteText(account(), c.Bool("all"))
 	default:
-		err = report.WriteText(tool.Report)
+		err = report.WriteText(tool.Report, c.Bool("all"))
 		report.Say(tool.Say)
 	}
 	if err != nil || !c.Bool("check") {

@@ -20,7 +20,7 @@ import (
 // item is a line of a listing.
 type item interface{ cells() []string }
 
-// List writes a source's dumps, segments, marks or runs, oldest first, as a table or a JSON array.
+// List writes a source's dumps, segments, marks, runs or events, oldest first, as a table or a JSON array.
 // What can be read is listed even if some of it is damaged.
 func List(report *say.Reporter, src store.Source, what string, asJSON bool, out io.Writer) error {
 	switch strings.TrimSuffix(strings.ToLower(what), "s") {
@@ -32,8 +32,10 @@ func List(report *say.Reporter, src store.Source, what string, asJSON bool, out 
 		return list(report, src, marks, "SERIAL TIME NAME", asJSON, out)
 	case "run":
 		return list(report, src, runs, "RUN USER PROGRAM STARTED SERIALS STATE", asJSON, out)
+	case "event":
+		return list(report, src, events, "TIME EVENT USER DETAIL", asJSON, out)
 	}
-	return fault.Usagef("name what to list: dumps, segments, marks or runs")
+	return fault.Usagef("name what to list: dumps, segments, marks, runs or events")
 }
 
 func list[T item](report *say.Reporter, src store.Source, gather func(*say.Reporter, store.Source) ([]T, error), heading string, asJSON bool, out io.Writer) error {

@@ -6,8 +6,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"afterlook/formats/control"
 )
 
 var labelEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
@@ -58,7 +56,7 @@ func (r *Report) WritePrometheus(out io.Writer) error {
 	g.one("status_timestamp_seconds", "When these figures were taken.", seconds(r.now))
 	g.one("head_serial", "The last transaction in the trail.", float64(r.Serial))
 	g.one("head_timestamp_seconds", "When that transaction was captured.", seconds(r.Time))
-	g.one("following", "Whether each commit is being captured.", flag(r.Following))
+	g.one("following", "Whether a follower is running and responsive.", flag(r.Following))
 	var dumped time.Time
 	if r.LastDump != nil {
 		dumped = r.LastDump.Created
@@ -72,10 +70,17 @@ func (r *Report) WritePrometheus(out io.Writer) error {
 	g.one("dumps_bytes", "Size of the dumps.", float64(r.Dumps.Bytes))
 	g.one("trail_bytes", "Size of the trail.", float64(r.Segments.Bytes))
 	g.one("open_runs", "Runs that have started and not finished.", float64(len(r.OpenRuns)))
-	g.start("area_up", "Whether an area is there and is being logged.")
-	for _, a := range r.Areas {
-		g.sample(flag(a.State == control.Up && !a.Missing), label("area", a.Name))
+	g.one("unprotected_files", "Files that match a watched pattern or are in an added directory, and are not areas.", float64(len(r.Unprotected)))
+	perArea := func(name, help string, value func(Area) float64) {
+		g.start("area_"+name, help)
+		for _, a := range r.Areas {
+			g.sample(value(a), label("area", a.Name))
+		}
 	}
+	perArea("up", "Whether an area is there and is being logged.", func(a Area) float64 { return flag(a.Capture == EachCommit || a.Capture == Merged) })
+	perArea("each_commit", "Whether each of an area's commits is being logged singly.", func(a Area) float64 { return flag(a.Capture == EachCommit) })
+	perArea("lag_seconds", "How long, at most, an area's oldest change that is not logged has waited.", func(a Area) float64 { return a.Lag })
+	perArea("queued_bytes", "Size of an area's commits that wait to be logged.", func(a Area) float64 { return float64(a.Queued) })
 	perArchive := func(name, help string, value func(Archive) float64) {
 		g.start("archive_"+name, help)
 		for _, a := range r.Archives {

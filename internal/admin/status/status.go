@@ -4,10 +4,8 @@ package status
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"afterlook/formats/control"
@@ -16,6 +14,7 @@ import (
 	"afterlook/internal/admin/verify"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
+	"afterlook/internal/capture/health"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
 	"afterlook/internal/store/catalogue"
@@ -27,12 +26,20 @@ const shippingGrace = 15 * time.Minute
 
 // Report is a database at a glance.
 type Report struct {
-	Root        string                 `json:"root"`
-	Database    trail.ID               `json:"database"`
-	Serial      uint64                 `json:"serial"`
-	Time        time.Time              `json:"time"` // of that serial
-	Hash        trail.Hash             `json:"hash"`
-	Following   bool                   `json:"following"`
+	Root      string     `json:"root"`
+	Database  trail.ID   `json:"database"`
+	Serial    uint64     `json:"serial"`
+	Time      time.Time  `json:"time"` // of that serial
+	Hash      trail.Hash `json:"hash"`
+	Following bool       `json:"following"`
+	Follower  Follower   `json:"follower"`
+	// Evidence is what tells the follower who made each commit, and EvidenceAdvice what would tell more.
+	Evidence       string   `json:"evidence,omitempty"`
+	EvidenceAdvice string   `json:"evidence_advice,omitempty"`
+	Watches        []string `json:"watches"`
+	// Unprotected names the files that match a pattern or are in an added directory, and are not areas.
+	Unprotected []string               `json:"unprotected"`
+	Advice      string                 `json:"advice,omitempty"`
 	Areas       []Area                 `json:"areas"`
 	LastDump    *Dump                  `json:"last_dump"`
 	Recoverable *catalogue.Recoverable `json:"recoverable"`
@@ -44,8 +51,12 @@ type Report struct {
 	Problems []string `json:"problems"`
 	Warnings []string `json:"warnings"`
 
-	now     time.Time
-	damaged bool
+	now           time.Time
+	damaged       bool
+	account       health.Report
+	maxLag        time.Duration
+	followedSince time.Time // when auditw --follow started, if it is there
+	exclusiveRun  bool
 }
 
 // Usage is some files and their size.
@@ -63,6 +74,12 @@ type Area struct {
 	Bytes   int64          `json:"bytes"`
 	Serial  uint64         `json:"serial"` // its last transaction
 	Dumped  time.Time      `json:"dumped,omitzero"`
+
+	Capture Capture `json:"capture"`
+	Why     string  `json:"why,omitempty"`
+	// Lag is how long, at most, the oldest change that is not logged has waited.
+	Lag    float64 `json:"lag_seconds"`
+	Queued int64   `json:"queued_bytes"`
 }
 
 // Archive is how far behind an archive is.
@@ -92,8 +109,11 @@ func look(db *store.DB, thorough bool, now time.Time) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Report{Root: db.Root, Database: c.Database, Serial: c.Head.Serial, Time: c.Created, Hash: c.Head.Hash, Following: db.Following(),
-		Areas: []Area{}, Archives: []Archive{}, OpenRuns: []Run{}, Problems: []string{}, Warnings: []string{}, now: now}
+	r := &Report{Root: db.Root, Database: c.Database, Serial: c.Head.Serial, Time: c.Created, Hash: c.Head.Hash,
+		Watches: []string{}, Unprotected: []string{}, Areas: []Area{}, Archives: []Archive{}, OpenRuns: []Run{}, Problems: []string{}, Warnings: []string{}, now: now}
+	r.exclusiveRun = slices.ContainsFunc(c.OpenRuns, func(run control.Run) bool { return run.Exclusive && db.RunAlive(run) })
+	r.lookAtFollower(db, c)
+	r.lookAtAreas(db, c)
 	h := catalogue.History{Control: c, Dumps: dumps}
 	if _, err := db.ReadControl(); err != nil {
 		r.fail(fmt.Errorf("%w; run auditw to write it again from the trail", err))
@@ -108,7 +128,7 @@ func look(db *store.DB, thorough bool, now time.Time) (*Report, error) {
 		r.Time = point.TimeOf(h.Trail, c.Head.Serial)
 	}
 	r.lookAtDumps(h)
-	since := r.lookAtAreas(db, h)
+	since := r.lookAtChains(h)
 	if err == nil {
 		r.lookAtTrail(h, since, thorough)
 	}
@@ -121,6 +141,10 @@ func (r *Report) fail(err error) {
 	if err != nil {
 		r.Problems, r.damaged = append(r.Problems, err.Error()), r.damaged || fault.StatusOf(err) == fault.Damaged
 	}
+}
+
+func (r *Report) warn(format string, args ...any) {
+	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
 }
 
 func (r *Report) failDamaged(err error) {
@@ -157,47 +181,6 @@ func (r *Report) lookAtDumps(h catalogue.History) {
 	}
 }
 
-// lookAtAreas returns the serial from which the trail is needed to rebuild every area at the head.
-func (r *Report) lookAtAreas(db *store.DB, h catalogue.History) (since uint64) {
-	var stale []string
-	since = h.Control.Head.Serial
-	for i := range h.Control.Areas {
-		a := &h.Control.Areas[i]
-		area := Area{Name: a.Name, Kind: a.Kind, State: a.Status, Bytes: a.Size, Serial: a.Serial}
-		var fresh time.Time
-		if chain := h.Dumps.Chain(catalogue.SpanOf(a), catalogue.Newest); chain != nil {
-			area.Dumped = chain.Tip().Header.Created
-			fresh, since = area.Dumped, min(since, chain.Tip().Header.Serial)
-		} else if a.Added > 0 {
-			fresh, since = point.TimeOf(h.Trail, a.Added), min(since, a.Added-1)
-		}
-		if r.LastDump != nil && a.Status == control.Up && r.now.Sub(fresh) > h.Control.Settings.MaxDumpAge {
-			stale = append(stale, a.Name)
-		}
-		r.lookAtFile(db, &area)
-		r.Areas = append(r.Areas, area)
-	}
-	if stale != nil {
-		r.fail(fmt.Errorf("the dumps are stale: none from the last %s holds %s; run dumpw", age(h.Control.Settings.MaxDumpAge), strings.Join(stale, ", ")))
-	}
-	return since
-}
-
-func (r *Report) lookAtFile(db *store.DB, a *Area) {
-	_, _, err := db.StatArea(a.Name)
-	a.Missing = errors.Is(err, fs.ErrNotExist)
-	switch name := say.Path(a.Name); {
-	case a.State == control.Down:
-		r.Warnings = append(r.Warnings, fmt.Sprintf("%s is down, so its changes are not logged; run ctlfile up %s", a.Name, name))
-	case a.Missing:
-		r.fail(fmt.Errorf("%s is missing; to rebuild it, run: dumpr && auditcat | applylog", a.Name))
-	case a.State == control.Recovering:
-		r.fail(fmt.Errorf("%s is recovering, so its changes are not logged; run auditcat | applylog, or accept it as it is with ctlfile up %s", a.Name, name))
-	default:
-		r.fail(err)
-	}
-}
-
 func (r *Report) lookAtTrail(h catalogue.History, since uint64, thorough bool) {
 	for _, s := range h.Trail.Segments {
 		r.Segments.Count, r.Segments.Bytes = r.Segments.Count+1, r.Segments.Bytes+s.Size
@@ -214,7 +197,7 @@ func (r *Report) lookAtTrail(h catalogue.History, since uint64, thorough bool) {
 	}
 	var lacking []string
 	if r.Recoverable, lacking = h.Within(record.Span{First: start.PrevSerial, Last: r.Serial}); lacking != nil && r.LastDump != nil {
-		r.fail(fmt.Errorf("%s cannot be recovered: no dump of it joins the trail; run dumpw", strings.Join(lacking, ", ")))
+		r.fail(fmt.Errorf("%s cannot be recovered: no dump of it joins the trail; run dumpw", say.Some(lacking)))
 	}
 }
 
@@ -223,6 +206,8 @@ func (r *Report) lookAtArchives(db *store.DB, h catalogue.History) {
 		waited := r.now.Sub(r.oldestUnshipped(lag, h))
 		r.Archives = append(r.Archives, Archive{lag, waited.Truncate(time.Millisecond).Seconds()})
 		switch {
+		case lag.TakenOver:
+			r.fail(fmt.Errorf("this machine is no longer backed up to %s: %s", lag.Location, lag.Error))
 		case lag.Error != "":
 			r.fail(fmt.Errorf("shipping to the archive %s is failing: %s", lag.Location, lag.Error))
 		case waited > shippingGrace+h.Control.Settings.ShipInterval:
@@ -240,7 +225,10 @@ func (r *Report) oldestUnshipped(lag archive.Lag, h catalogue.History) time.Time
 		})
 	}
 	for _, e := range h.Dumps {
-		if info, err := os.Stat(e.Path); err == nil && slices.Contains(lag.Dumps, e.Name) {
+		if !slices.Contains(lag.Dumps, e.Name) {
+			continue
+		}
+		if info, err := os.Stat(e.Path); err == nil {
 			times = append(times, info.ModTime())
 		}
 	}
@@ -258,7 +246,7 @@ func (r *Report) lookAtWork(db *store.DB, h catalogue.History) {
 		}
 		r.OpenRuns = append(r.OpenRuns, run)
 		if run.State == Open {
-			r.Warnings = append(r.Warnings, fmt.Sprintf("run %d by %s was left open by a crash; see ctlfile list runs", run.Run, say.Word(run.User)))
+			r.warn("run %d by %s was left open by a crash; see ctlfile list runs", run.Run, say.Word(run.User))
 		}
 	}
 }

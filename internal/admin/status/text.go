@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"afterlook/formats/record"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store/point"
 	"afterlook/internal/stream/render"
@@ -46,33 +47,29 @@ func writeJSON[T any](out io.Writer, value T) error {
 // WriteJSON writes the report as one object.
 func (r *Report) WriteJSON(out io.Writer) error { return writeJSON(out, r) }
 
-// WriteText writes the report for a person. Its problems and warnings are for Say.
-func (r *Report) WriteText(out io.Writer) error {
+// WriteText writes the report for a person; with all, a row for each area however many they are. Its problems and warnings are for Say.
+func (r *Report) WriteText(out io.Writer, all bool) error {
 	var rows [][]string
 	add := func(label, format string, args ...any) {
 		rows = append(rows, []string{label, fmt.Sprintf(format, args...)})
 	}
 	add("database", "%s (%s)", r.Root, r.Database)
-	for _, a := range r.Areas {
-		state := string(a.State)
-		if a.Missing {
-			state += ", missing"
-		}
-		add("area", "%s: %s, %s, %s", a.Name, a.Kind, say.Bytes(a.Bytes), state)
+	rows = append(rows, r.areaRows(all)...)
+	for _, pattern := range r.Watches {
+		add("watching", "%s", pattern)
 	}
 	add("head", "%v", point.At{Serial: r.Serial, Time: r.Time})
 	add("hash", "%s", r.Hash)
-	follower, dumped, recoverable := "none", "none", "nothing"
-	if r.Following {
-		follower = "capturing each commit"
-	}
+	add("follower", "%s", r.followerText())
+	rows = slices.Concat(rows, r.captureRows(), lines("advice", r.Advice), lines("evidence", r.Evidence), lines("", r.EvidenceAdvice))
+	dumped, recoverable := "none", "nothing"
 	if d := r.LastDump; d != nil {
 		dumped = fmt.Sprintf("%s at serial %d, %s, %s ago", d.Kind, d.Serial, say.Bytes(d.Bytes), age(r.now.Sub(d.Created)))
 	}
 	if r.Recoverable != nil {
 		recoverable = r.Recoverable.String()
 	}
-	rows = append(rows, []string{"follower", follower}, []string{"last dump", dumped}, []string{"recoverable", recoverable})
+	rows = append(rows, []string{"last dump", dumped}, []string{"recoverable", recoverable})
 	add("stored", "%s, %s; %s, %s", say.Count(r.Dumps.Count, "dump"), say.Bytes(r.Dumps.Bytes), say.Count(r.Segments.Count, "segment"), say.Bytes(r.Segments.Bytes))
 	for _, a := range r.Archives {
 		add("archive", "%s: %s", a.Location, a.text())
@@ -81,6 +78,97 @@ func (r *Report) WriteText(out io.Writer) error {
 		add("open run", "%d by %s (%s), since %s: %s", run.Run, run.User, run.Program, point.Spell(run.Started), run.stateText())
 	}
 	return writeTable(out, rows)
+}
+
+const (
+	// manyAreas is the most that are each listed unasked.
+	manyAreas = 20
+	// shownRows is how many rows of one kind are shown of a longer list.
+	shownRows = 10
+)
+
+// lines gives each line of a text a row, with the label on the first.
+func lines(label, text string) (rows [][]string) {
+	for line := range strings.Lines(text) {
+		rows, label = append(rows, []string{label, strings.TrimSuffix(line, "\n")}), ""
+	}
+	return rows
+}
+
+// areaRows lists the areas or, if they are many, sums them up and lists those that need attention.
+func (r *Report) areaRows(all bool) (rows [][]string) {
+	listed := r.Areas
+	if !all && len(r.Areas) > manyAreas {
+		var size int64
+		listed = nil
+		for _, a := range r.Areas {
+			size += a.Bytes
+			if a.Capture == Off || a.Capture == Failing || a.behind() {
+				listed = append(listed, a)
+			}
+		}
+		text := fmt.Sprintf("%d, %s", len(r.Areas), say.Bytes(size))
+		if len(listed) > 0 {
+			text += fmt.Sprintf("; %d off, failing or behind", len(listed))
+		}
+		rows, listed = lines("areas", text+"; --all lists each"), listed[:min(len(listed), shownRows)]
+	}
+	for _, a := range listed {
+		text := fmt.Sprintf("%s: %s, %s, %s", a.Name, a.Kind, say.Bytes(a.Bytes), a.State)
+		if a.Missing {
+			text += ", missing"
+		} else if a.behind() {
+			text += ", up to " + age(a.lag()) + " behind"
+		}
+		if a.behind() && a.Queued > 0 {
+			text += ", " + say.Bytes(a.Queued) + " queued"
+		}
+		rows = append(rows, []string{"area", text})
+	}
+	return rows
+}
+
+// behind reports whether an area lags by more than a working follower's would.
+func (a Area) behind() bool { return a.Lag >= 1 }
+
+// captureRows words how the areas are captured, with a row for each way and not for each area.
+func (r *Report) captureRows() (rows [][]string) {
+	var ways []string
+	areas := map[string][]string{}
+	for _, a := range r.Areas {
+		way := strings.ReplaceAll(string(a.Capture), "-", " ")
+		if a.Why != "" {
+			way += ": " + a.Why
+		}
+		if areas[way] == nil {
+			ways = append(ways, way)
+		}
+		areas[way] = append(areas[way], a.Name)
+	}
+	for i, way := range ways {
+		if i == shownRows {
+			return append(rows, []string{"capture", fmt.Sprintf("and %s more; see --json", say.Count(len(ways)-i, "way"))})
+		}
+		names := strings.Join(areas[way], ", ")
+		if len(areas[way]) > 3 {
+			names = say.Count(len(areas[way]), "area")
+		}
+		rows = append(rows, lines("capture", names+": "+way)...)
+	}
+	return rows
+}
+
+// followerText claims each commit only if that is true of every database.
+func (r *Report) followerText() string {
+	if r.Follower != Working {
+		return string(r.Follower)
+	}
+	if r.Advice == "" && !slices.ContainsFunc(r.Areas, func(a Area) bool {
+		return a.Capture == Failing || a.Capture == Merged && a.Kind == record.SQLite || a.behind()
+	}) {
+		return "capturing each commit"
+	}
+	return "running"
 }
 
 func (a Archive) text() string {
