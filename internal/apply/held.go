@@ -105,6 +105,9 @@ func (h *liveHolder) explain(a *areaJob) error {
 	}
 	a.warnOfOtherParts(h.Partly())
 	for _, absence := range h.Absences() {
+		if made := absence.Serials.Within(a.serials); len(made) > 0 {
+			a.job.say.Info("%s lacks %s, which the restore at serial %d left out", a.Name, history.Spell(made), absence.By)
+		}
 		serials := absence.Serials.Within(a.skipped).Minus(h.Partly()[h.part])
 		if len(serials) == 0 || absence.Reason == history.Undone && (a.skipped.Contains(absence.By) || a.serials.Contains(absence.By)) {
 			continue // a stream that holds the undo too asks for just what there is

@@ -66,3 +66,19 @@ func FuzzIntent(f *testing.F) {
 		}
 	})
 }
+
+func TestTornSliceLeavesTheOneBeforeIt(t *testing.T) {
+	whole := append(writtenIntent(t), 0) // the second step's mark
+	whole = append(append(whole, slice{3, 7}.line()...), slice{7, 7}.line()...)
+	for torn := range sliceSize {
+		data := bytes.Clone(whole)
+		clear(data[len(data)-torn:])
+		want := slice{3, 7}
+		if torn == 0 {
+			want = slice{7, 7}
+		}
+		if in, err := decodeIntent(data); err != nil || in.slice != want {
+			t.Fatalf("with %d bytes torn: %+v, %v", torn, in, err)
+		}
+	}
+}

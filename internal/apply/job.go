@@ -83,6 +83,7 @@ func (j *job) tryBestWay() error {
 		}
 	}
 	j.onTrial = j.MaxLock > 0 || j.DryRun && !j.dumping()
+	j.adviseOnSize()
 	return j.try()
 }
 

@@ -199,27 +199,23 @@ func (t *liveTarget) conclude(in *intent) error {
 			t.say.WarnOnce("%s is still recovering; finish with auditcat | applylog, or accept it with ctlfile up %s", name, say.Path(name))
 		}
 	}
+	if in.Undo && len(in.Steps) > len(in.Serials) {
+		if err := t.session.LogEvent("undo", in.Label.Note); err != nil {
+			return err
+		}
+	}
 	return t.noteLabel(in)
 }
 
-// bringUp makes recovering areas live, logs how they differ from the trail's head, and tells what they are without.
+// bringUp makes recovering areas live, and tells what they are without.
 func (t *liveTarget) bringUp(label record.Label, names []string, tell func(string, ...any)) error {
 	if len(names) == 0 {
 		return nil
 	}
-	missing := history.FindMissing(t.db, names...)
-	label.Undoes, label.Restart = history.Undoes(missing.Serials), ""
-	if err := t.session.SetStatus(control.Up, &label, names...); err != nil {
+	if err := history.BringUp(t.db, t.session, label, names, tell); err != nil {
 		return err
 	}
-	for _, name := range names {
-		t.say.Info("%s is up, and is captured again", name)
-	}
-	missing.Report(tell)
-	if err := position.Forget(t.dir, names...); err != nil {
-		return err
-	}
-	if err := t.session.LogEvent("up", say.Some(names)+", by "+label.Note); err != nil {
+	if err := t.session.LogEvent("up", say.Some(names)+": "+label.Note); err != nil {
 		return err
 	}
 	return t.update(t.db.Control())

@@ -110,3 +110,13 @@ func (t *liveTarget) refuseSecondUndo(a *areaJob) error {
 	}
 	return err
 }
+
+// adviseOnSize comes before a long hold of the write lock, while there is time to press Ctrl-C.
+func (j *job) adviseOnSize() {
+	const manyRows = 100_000
+	for _, a := range j.areas {
+		if a.live && a.hasLock() && !j.onTrial && len(a.skipped) == 0 && a.part.Rows >= manyRows {
+			j.say.Info("%s: the application cannot write until all %d rows are changed; --max-lock 200ms would let it in between", a.Name, a.part.Rows)
+		}
+	}
+}

@@ -7,8 +7,10 @@ import (
 	"slices"
 	"strings"
 
+	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/say"
+	"afterlook/internal/capture/writer"
 	"afterlook/internal/store"
 	"afterlook/internal/store/position"
 )
@@ -19,16 +21,16 @@ const maxUndoes = 50_000
 // Undoes returns serials as a label's Undoes or Replays. Of very many it keeps the newest, which are those that a restart asks about.
 func Undoes(serials position.Spans) []record.Span { return serials[max(len(serials)-maxUndoes, 0):] }
 
-// Missing is the transactions that areas which were restored in place do not hold.
+// missing is the transactions that areas which were restored in place do not hold.
 // The label that makes those areas live again undoes them, so that no job resumes after work that is gone.
-type Missing struct {
-	Serials      position.Spans
+type missing struct {
+	serials      position.Spans
 	transactions int64
 	areas, users []string
 }
 
-// FindMissing compares the named areas' positions with the trail.
-func FindMissing(db *store.DB, names ...string) (m Missing) {
+// findMissing compares the named areas' positions with the trail.
+func findMissing(db *store.DB, names ...string) (m missing) {
 	f, err := position.Load(db.Root)
 	if err != nil {
 		return m // they were not restored by dumpr, so nothing is known of them
@@ -56,8 +58,8 @@ func FindMissing(db *store.DB, names ...string) (m Missing) {
 	return m
 }
 
-func (m *Missing) add(begin *record.Record) {
-	m.Serials = m.Serials.With(record.Span{First: begin.Serial, Last: begin.Serial})
+func (m *missing) add(begin *record.Record) {
+	m.serials = m.serials.With(record.Span{First: begin.Serial, Last: begin.Serial})
 	m.transactions++
 	m.areas, m.users = withName(m.areas, begin.Area), withName(m.users, cmp.Or(begin.User, "no known user"))
 }
@@ -71,19 +73,34 @@ func withName(names []string, name string) []string {
 	return append(names, name)
 }
 
-// Report names what is missing, if anything is, through a reporter's Warn or Info.
-func (m Missing) Report(tell func(format string, args ...any)) {
+// report names what is missing, if anything is, through a reporter's Warn or Info.
+func (m missing) report(tell func(format string, args ...any)) {
 	if m.transactions > 0 {
 		tell("%s: left out %s, %s, by %s\nthe trail keeps that work; to add it, run auditcat | applylog, with auditfilter between them to choose",
-			say.Some(m.areas), say.Count(m.transactions, "transaction"), Spell(m.Serials), say.Some(m.users))
+			say.Some(m.areas), say.Count(m.transactions, "transaction"), Spell(m.serials), say.Some(m.users))
 	}
 }
 
 // Abandoned finds and names what the areas are missing, and returns it as a label's Undoes.
 func Abandoned(db *store.DB, names ...string) []record.Span {
-	m := FindMissing(db, names...)
-	m.Report(db.Say.Info)
-	return Undoes(m.Serials)
+	m := findMissing(db, names...)
+	m.report(db.Say.Info)
+	return Undoes(m.serials)
+}
+
+// BringUp makes areas that were restored in place live. How they differ from the
+// trail's head is logged under label, and tell names the work that they are without.
+func BringUp(db *store.DB, session *writer.Session, label record.Label, names []string, tell func(format string, args ...any)) error {
+	m := findMissing(db, names...)
+	label.Undoes, label.Restart = Undoes(m.serials), ""
+	if err := session.SetStatus(control.Up, &label, names...); err != nil {
+		return err
+	}
+	for _, name := range names {
+		db.Say.Info("%s is up, and is captured again", name)
+	}
+	m.report(tell)
+	return position.Forget(db.Root, names...)
 }
 
 // Spell names some serials, or the first few and the last of them.

@@ -185,8 +185,15 @@ func (o Options) names(dir string, c *control.Control) (names []string, err erro
 	if len(o.Areas) == 0 {
 		return c.AreaNames(), nil
 	}
+	root := ""
+	if db, local := o.From.(*store.DB); local {
+		root = db.Root
+	}
 	for _, typed := range o.Areas {
-		name, err := store.PickArea(o.Say, dir, typed, c.AreaNames())
+		name, err := store.PickArea(o.Say, root, typed, c.AreaNames())
+		if err != nil && root != dir { // it may be the path of the backup's own file
+			name, err = store.PickArea(o.Say, dir, typed, c.AreaNames())
+		}
 		if err != nil {
 			return nil, err
 		}
