@@ -9,6 +9,9 @@ import (
 	"afterlook/internal/cli/tool"
 )
 
+// quickBenchmarks are those that shrink with -size and -txns. The others watch the clock.
+const quickBenchmarks = "dump restore linear follow trail replay filter recent idle incremental memory"
+
 // At this size the figures mean nothing, but every command runs and every result is checked.
 func TestTheBenchmarksRun(t *testing.T) {
 	t.Parallel()
@@ -17,7 +20,7 @@ func TestTheBenchmarksRun(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	s.sh(`ln -s $(command -v cp cmp zstd jq) .`)
-	output := s.session(bin+string(os.PathListSeparator)+s.dir, "./bench", "-size", "200kB", "-txns", "100", "-runs", "1")
+	output := s.session(bin+string(os.PathListSeparator)+s.dir, "./bench", strings.Fields("-size 200kB -txns 100 -runs 1 "+quickBenchmarks)...)
 	measured, peaks, _ := strings.Cut(output, "\npeak memory")
 	for _, want := range []string{"against zstd -d", "against the faster jq", "not on PATH"} {
 		if !strings.Contains(measured, want) {
