@@ -2,6 +2,8 @@ package record
 
 import (
 	"bytes"
+	"encoding/binary"
+	"math"
 	"time"
 	"unicode/utf8"
 
@@ -14,6 +16,8 @@ type Encoder struct {
 	out    sink
 	pack   *msgpack.Encoder
 	fields int
+	parts  parts
+	head   rowHead
 
 	time     time.Time // neighbouring records share a time, which is slow to spell
 	timeText string
@@ -42,18 +46,25 @@ func (e *Encoder) Encode(r *Record) (Raw, error) {
 	}
 	e.reset()
 	e.out.b = append(e.out.b, 0, 0, 0) // room for the widest count of fields
-	e.key("type").string(string(r.Type))
+	if r.Type == TypeRow {
+		e.rowHead(r)
+	} else {
+		e.key("type").string(string(r.Type))
+	}
 	extra, nExtra := r.extra, r.nExtra
-	if r.Type == TypeHeader && r.Header != nil {
+	switch {
+	case r.Type == TypeHeader && r.Header != nil:
 		e.header(r.Header)
 		extra, nExtra = r.Header.extra, r.Header.nExtra
-	} else {
+	case r.Type == TypeRow:
+		e.change(r)
+	default:
 		e.record(r)
 	}
 	b, n := append(e.out.b, extra...), e.fields+nExtra
 	e.out.b = b
 	switch {
-	case len(b) > MaxSize || n > 0xffff:
+	case len(b)+e.parts.size > MaxSize || n > 0xffff:
 		return nil, errTooLarge
 	case n <= int(msgpcode.FixedMapMask):
 		b[2] = msgpcode.FixedMapLow | byte(n)
@@ -98,8 +109,6 @@ func (e *Encoder) record(r *Record) {
 	switch r.Type {
 	case TypePage:
 		e.page(r)
-	case TypeRow:
-		e.change(r)
 	case TypeSchema:
 		e.schema(r)
 	case TypeBegin:
@@ -182,10 +191,6 @@ func (e *Encoder) page(r *Record) {
 }
 
 func (e *Encoder) change(r *Record) {
-	e.key("user").string(r.User)
-	e.key("area").string(r.Area)
-	e.key("table").string(r.Table)
-	e.key("op").string(string(r.Op))
 	e.key("key").row(r.Key)
 	e.key("before").row(r.Before)
 	e.key("after").row(r.After)
@@ -368,13 +373,52 @@ func (e *Encoder) utf8(b []byte) {
 }
 
 func (e *Encoder) binary(b []byte) {
+	if len(b) <= math.MaxUint8 {
+		e.out.b = append(append(e.out.b, msgpcode.Bin8, byte(len(b))), b...)
+		return
+	}
 	_ = e.pack.EncodeBytesLen(len(b))
-	e.out.b = append(e.out.b, b...)
+	if !e.parts.take(len(e.out.b), b) {
+		e.out.b = append(e.out.b, b...)
+	}
 }
 
-func (e *Encoder) null()           { _ = e.pack.EncodeNil() }
-func (e *Encoder) bool(b bool)     { _ = e.pack.EncodeBool(b) }
-func (e *Encoder) int(n int64)     { _ = e.pack.EncodeInt(n) }
-func (e *Encoder) float(f float64) { _ = e.pack.EncodeFloat64(f) }
-func (e *Encoder) array(n int)     { _ = e.pack.EncodeArrayLen(n) }
-func (e *Encoder) object(n int)    { _ = e.pack.EncodeMapLen(n) }
+// The commonest spellings are appended directly, as the library would spell them. A call through it costs more than the rest of a value.
+
+func (e *Encoder) int(n int64) {
+	switch {
+	case n < 0 || n > math.MaxUint32:
+		_ = e.pack.EncodeInt(n)
+	case n <= int64(msgpcode.PosFixedNumHigh):
+		e.out.b = append(e.out.b, byte(n))
+	case n <= math.MaxUint8:
+		e.out.b = append(e.out.b, msgpcode.Uint8, byte(n))
+	case n <= math.MaxUint16:
+		e.out.b = binary.BigEndian.AppendUint16(append(e.out.b, msgpcode.Uint16), uint16(n))
+	default:
+		e.out.b = binary.BigEndian.AppendUint32(append(e.out.b, msgpcode.Uint32), uint32(n))
+	}
+}
+
+func (e *Encoder) float(f float64) {
+	e.out.b = binary.BigEndian.AppendUint64(append(e.out.b, msgpcode.Double), math.Float64bits(f))
+}
+
+func (e *Encoder) array(n int) {
+	if n > int(msgpcode.FixedArrayMask) {
+		_ = e.pack.EncodeArrayLen(n)
+		return
+	}
+	e.out.b = append(e.out.b, msgpcode.FixedArrayLow|byte(n))
+}
+
+func (e *Encoder) object(n int) {
+	if n > int(msgpcode.FixedMapMask) {
+		_ = e.pack.EncodeMapLen(n)
+		return
+	}
+	e.out.b = append(e.out.b, msgpcode.FixedMapLow|byte(n))
+}
+
+func (e *Encoder) null()       { e.out.b = append(e.out.b, msgpcode.Nil) }
+func (e *Encoder) bool(b bool) { _ = e.pack.EncodeBool(b) }
