@@ -27,7 +27,7 @@ var measurements = []measurement{
 	{"dump", (*bench).dump}, {"restore", (*bench).restore}, {"linear", (*bench).linear},
 	{"follow", (*bench).follow}, {"trail", (*bench).trail}, {"replay", (*bench).replay}, {"filter", (*bench).filter},
 	{"recent", (*bench).recent}, {"idle", (*bench).idle}, {"incremental", (*bench).incremental}, {"memory", (*bench).memory},
-	{"archive", (*bench).archive}, {"who", (*bench).who},
+	{"archive", (*bench).archive}, {"who", (*bench).who}, {"bulk", (*bench).bulk},
 }
 
 // bench is one run of the benchmarks.
