@@ -5,6 +5,7 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
+	"afterlook/formats/trail"
 	"afterlook/internal/capture"
 )
 
@@ -20,12 +21,16 @@ func (w areaLog) Note(label record.Label) error {
 }
 
 func (w areaLog) Append(begin *record.Record, changes func(func([]byte) error) error, after record.State) error {
+	return w.AppendTransaction(begin, func(out *trail.Writer) error { return changes(out.WriteChanges) }, after)
+}
+
+func (w areaLog) AppendTransaction(begin *record.Record, changes func(*trail.Writer) error, after record.State) error {
 	if w.broken != nil {
 		return w.broken
 	}
 	err := w.tail.write(begin)
 	if err == nil {
-		err = changes(w.tail.blocks.WriteChanges)
+		err = changes(w.tail.blocks)
 	}
 	if err == nil {
 		err = w.tail.write(&record.Record{Type: record.TypeCommit, Serial: begin.Serial, New: &after})
