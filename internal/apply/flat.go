@@ -57,7 +57,7 @@ func (e *flatEditor) prepare() error {
 		return err
 	}
 	var failed error
-	options := flatfile.Options{Undo: a.invert, OnConflict: a.policy,
+	options := flatfile.Options{Undo: a.invert, OnConflict: a.policy, KeepLater: a.job.KeepLater,
 		Conflict: func(c *flatfile.Conflict) { failed = errors.Join(failed, e.conflict(c)) }}
 	options.Applied = e.applied
 	if a.history != nil {
@@ -77,6 +77,9 @@ func (e *flatEditor) prepare() error {
 		return err
 	}
 	e.counts.Applied, e.counts.Conflicts = result.Applied, result.Conflicts
+	if a.policy == tally.Force { // under Skip, the report counts every conflict as skipped
+		e.counts.Skipped = result.Skipped
+	}
 	if !result.Changed || a.job.DryRun {
 		return nil
 	}
@@ -99,6 +102,7 @@ func (e *flatEditor) conflict(c *flatfile.Conflict) error {
 	if c.Firm {
 		e.counts.Firm++
 	}
+	e.counts.Stamps.Add(c.Stamps...)
 	return e.counts.Report(tally.Conflict{Area: e.area.Name, Serial: c.Serial, Text: c.String(), Cause: tally.Cause{Key: c.Key, Column: c.Column}})
 }
 
