@@ -9,9 +9,12 @@ import (
 // undoCase is bob's work, then carol's, and what undoing bob's must come to.
 type undoCase struct {
 	name, schema, bob, carol string
-	// refusal, if set, is part of the message with which the undo must stop, changing nothing.
+	flags                    string
+	// refusal, if set, is part of what the undo must say. With a status it must stop, changing nothing.
 	refusal string
 	status  int
+	// noScript means that the shell cannot run a script for it either, where the status is 1.
+	noScript bool
 	// query shows the result, which must be as if only carol had worked. The default is the whole database.
 	query string
 }
@@ -68,9 +71,9 @@ var undoCases = []undoCase{
 	{name: "an R*Tree", schema: "CREATE VIRTUAL TABLE box USING rtree(id, lo, hi, +label); INSERT INTO box VALUES(1,0.1,1.7,'a'),(2,5,6,'b');",
 		bob: "DELETE FROM box WHERE id=1; UPDATE box SET hi=9.3 WHERE id=2", carol: "INSERT INTO box VALUES(3,1,2,'c')", query: "SELECT rtreecheck('box'); SELECT * FROM box WHERE hi > 1 ORDER BY id"},
 	{name: "an unknown module", schema: "CREATE VIRTUAL TABLE old USING fts4(body); INSERT INTO old VALUES('fox');", bob: "DELETE FROM old", carol: "SELECT 1",
-		status: 1, refusal: "fts4"},
+		status: 1, refusal: "fts4", query: "SELECT docid FROM old WHERE old MATCH 'fox'"},
 	{name: "an unknown collation", schema: "CREATE TABLE t(id INTEGER PRIMARY KEY, a TEXT COLLATE RTRIM UNIQUE); INSERT INTO t VALUES(1,'x1');", bob: "DELETE FROM t", carol: swedish,
-		status: 1, refusal: "no such collation sequence: swedish"},
+		status: 1, noScript: true, refusal: "no such collation sequence: swedish"},
 	{name: "a version number", schema: items + "PRAGMA user_version=255;", bob: "BEGIN; CREATE TABLE t(a); PRAGMA user_version=256; COMMIT; PRAGMA application_id=-7",
 		carol: "VACUUM", query: "PRAGMA user_version; PRAGMA application_id"},
 	{name: "a version number changed since", schema: items, bob: "PRAGMA user_version=1", carol: "PRAGMA user_version=2", status: 3, refusal: "user_version: it is 2, but serial 1 left it at 1"},
@@ -79,9 +82,11 @@ var undoCases = []undoCase{
 		bob: "DELETE FROM item WHERE id=1", carol: swedish, query: "SELECT * FROM item"},
 }
 
-func TestUndoOnAwkwardSchemas(t *testing.T) {
+func TestUndoOnAwkwardSchemas(t *testing.T) { runUndoCases(t, undoCases) }
+
+func runUndoCases(t *testing.T, cases []undoCase) {
 	t.Parallel()
-	for _, c := range undoCases {
+	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			s := newSite(t)
@@ -96,7 +101,16 @@ func TestUndoOnAwkwardSchemas(t *testing.T) {
 			contents := func(db string) string { return s.sh("sqlite3 -bail " + db + " < query | sort") }
 			s.sh("sqlite3 -bail app.db < schema && cp app.db want.db && ctlfile init app.db && " +
 				"auditw --user bob -- sqlite3 -bail app.db < bob && auditw --user carol -- sqlite3 -bail app.db < carol && cp app.db before.db")
-			_, stderr, status := s.try("auditcat | auditfilter --user bob | applylog --undo")
+			undo := "auditcat | auditfilter --user bob | applylog --undo " + c.flags
+			// The script is the way out of a refusal. In a soak it is also tried wherever it is not needed.
+			if c.status == 1 && !c.noScript || c.status == 0 && *soak {
+				s.sh(undo + " --format sql > undo.sql && cp app.db script.db && sqlite3 -bail script.db < undo.sql && cp want.db alone.db && sqlite3 -bail alone.db < carol")
+				s.want("sqlite3 script.db 'PRAGMA integrity_check' 2>&1 | grep -v swedish | grep -vx ok || true", "")
+				if got, want := contents("script.db"), contents("alone.db"); strings.ReplaceAll(got, `"`, "") != strings.ReplaceAll(want, `"`, "") {
+					t.Fatalf("the script gave\n%s\nwant\n%s", got, want)
+				}
+			}
+			_, stderr, status := s.try(undo)
 			if status != c.status || !strings.Contains(stderr, c.refusal) {
 				t.Fatalf("exit status %d, want %d and %q:\n%s", status, c.status, c.refusal, stderr)
 			}
@@ -107,6 +121,9 @@ func TestUndoOnAwkwardSchemas(t *testing.T) {
 			s.sh("sqlite3 -bail want.db < carol")
 			if got, want := contents("app.db"), contents("want.db"); got != want {
 				t.Fatalf("got\n%s\nwant\n%s", got, want)
+			}
+			if !strings.Contains(stderr, "logged under") { // there was nothing to change
+				return
 			}
 			s.sh("auditcat | auditfilter --user applylog | applylog --undo")
 			after := func(db string) string { return s.sh("(sqlite3 " + db + " < query 2>&1 || true) | sort") } // the query's table may be gone again

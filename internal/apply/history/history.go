@@ -202,9 +202,17 @@ func (f Fate) Reuse() string {
 	return fmt.Sprintf("this is another row: serial %d deleted the first, and serial %d reused its key", f.Deleted, f.Reused)
 }
 
+// Touched reports whether the trail may have something to say of a key's fate. A nil History has not.
+func (h *History) Touched(key record.Row) bool {
+	return h != nil && h.events != nil && h.touched.has(hashOf(key))
+}
+
+// HasSchemaChanges reports whether any table has changed, so that Follow may depend on the serial.
+func (h *History) HasSchemaChanges() bool { return h != nil && len(h.schema) > 0 }
+
 // Fate looks up a key of the stream, in a table by its present name. A nil History knows nothing.
 func (h *History) Fate(serial uint64, table string, key record.Row) (Fate, error) {
-	if h == nil || h.events == nil || !h.touched.has(hashOf(key)) {
+	if !h.Touched(key) {
 		return Fate{}, nil
 	}
 	hash := conn.Int(hashOf(key))
@@ -289,7 +297,7 @@ func (h *History) step(fate *Fate, at uint64, op record.Op, replay bool) error {
 
 // Returned notes that the stream has itself put a row back, so that whoever used its key meanwhile no longer matters.
 func (h *History) Returned(table string, key record.Row) error {
-	if h == nil || h.events == nil || !h.touched.has(hashOf(key)) {
+	if !h.Touched(key) {
 		return nil
 	}
 	return h.events.Exec("INSERT OR IGNORE INTO returned VALUES(?,?,?)", conn.Int(hashOf(key)), record.TextValue(table), conn.Int(len(h.schema)))

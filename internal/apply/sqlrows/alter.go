@@ -36,6 +36,7 @@ type alterState struct {
 	loose    map[string]bool // tables, by folded name
 	goals    []record.Record // alter records whose AfterSQL is still to be reached
 	spared   bool            // an update was left unmade, because its column is to be dropped
+	blocked  bool            // one of the records could not be made
 	unfilled bool            // the goals are known to be out of reach
 }
 

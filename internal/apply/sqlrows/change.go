@@ -9,6 +9,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
+	rowchange "afterlook/internal/base/change"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/sqltext"
 	"afterlook/internal/base/tally"
@@ -108,6 +109,7 @@ func (k *checker) present(c *change, image record.Row, names *history.Names, set
 		case t.generated[sqltext.Fold(name)] != "":
 		case k.opts.Written:
 			return nil, fmt.Errorf("%s has no column %q; its columns are: %s; nothing changed", t.name, name, t.columnNames())
+		case setting && c.op == record.Update && k.alters.blocked: // the conflict of the alter that would add it says all
 		case setting && (c.op == record.Update || !dropped && column.Value.Class != record.Null):
 			c.problems = append(c.problems, problem{text: fmt.Sprintf("there is no column %s to set to %s", name, render.Value(column.Value)),
 				cause: tally.Cause{Table: t.name}})
@@ -210,13 +212,13 @@ func (k *checker) compare(c *change, row *stored) (problems []problem) {
 	t := c.table
 	var stamps []string
 	for _, column := range k.differences(c, row) {
-		if k.opts.keepsLater(t.name, column.Name) {
+		if rowchange.Names(k.opts.KeepLater, t.name, column.Name) {
 			c.set = slices.DeleteFunc(c.set, func(set record.Column) bool { return set.Name == column.Name })
 			continue
 		}
 		found := row.values[t.column(column.Name)]
 		problems = append(problems, c.problemf(column.Name, "%s is %s, but %s %s", column.Name, render.Value(found), k.expects(), render.Value(column.Value)))
-		if looksLikeStamp(column.Name, found, column.Value) && len(c.check) > 1 {
+		if rowchange.LooksLikeStamp(column.Name, found, column.Value) && len(c.check) > 1 {
 			stamps = append(stamps, t.name+"."+column.Name)
 		}
 	}
@@ -234,7 +236,7 @@ func (k *checker) compareAdded(c *change, row *stored, omitted []string) (proble
 	}
 	where, args := t.at(row)
 	for i, column := range t.columns {
-		if _, checked := c.check.Get(column.name); checked || slices.Contains(omitted, column.name) || k.opts.keepsLater(t.name, column.name) || row.values[i].Class == record.Null {
+		if _, checked := c.check.Get(column.name); checked || slices.Contains(omitted, column.name) || rowchange.Names(k.opts.KeepLater, t.name, column.name) || row.values[i].Class == record.Null {
 			continue
 		}
 		untouched, err := k.db.Value("SELECT "+column.isDefault()+" FROM "+t.quoted+where, args...)

@@ -2,7 +2,6 @@ package sqlrows
 
 import (
 	"encoding/hex"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -11,24 +10,6 @@ import (
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/sqltext"
 )
-
-// keepsLater reports whether --keep-later names a column.
-func (o *Options) keepsLater(table, column string) bool {
-	return slices.ContainsFunc(o.KeepLater, func(name string) bool {
-		name = sqltext.Fold(strings.TrimSpace(name))
-		return name == sqltext.Fold(column) || name == sqltext.Fold(table+"."+column)
-	})
-}
-
-var (
-	stampName = regexp.MustCompile(`(?i)updated|modif|changed|edited|touched|stamp|version|revision|etag|^(mtime|mod|usn|rev|z_opt)$|^last_?(update|mod|edit|change)`)
-	stampTime = regexp.MustCompile(`^\d{4}-\d\d-\d\d[ T]\d\d:\d\d`)
-)
-
-// looksLikeStamp reports whether a column seems to be one that every edit of its row moves on. It only chooses advice.
-func looksLikeStamp(column string, found, expected record.Value) bool {
-	return stampName.MatchString(column) || stampTime.Match(found.Bytes) && stampTime.Match(expected.Bytes) && string(found.Bytes) > string(expected.Bytes)
-}
 
 // CheckFills refuses a value of --fill that is not TABLE.COLUMN=VALUE.
 func CheckFills(fills []string) error {

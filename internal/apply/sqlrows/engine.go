@@ -203,7 +203,7 @@ func (e *Engine) attempt(source Source, opts Options, excluded *exclusions) erro
 	check := &checker{p}
 	write := &writer{pass: p, tables: map[string]*table{}, foreign: &foreignKeys{pass: p, excluded: excluded}, moved: &movedRows{pass: p, check: check},
 		search: &searchIndexes{pass: p, indexes: map[string]*searchIndex{}, prepared: map[*table][]*feed{}}}
-	rows := &rowEditor{pass: p, check: check, write: write, sequences: map[string]int64{}}
+	rows := &rowEditor{pass: p, check: check, write: write, bulk: bulk{pass: p, write: write}, sequences: map[string]int64{}}
 	schema := &schemaEditor{pass: p, write: write, rebuilds: rebuilds{}}
 	defer rows.waiting.reset()
 	return inTurn(opts.History.Rewind, func() error {

@@ -56,7 +56,9 @@ func (p *pass) proceed(c *change, more ...problem) (bool, error) {
 // applied counts a change, and keeps it as it was made.
 func (p *pass) applied(c *change, rec *record.Record) error {
 	p.tally.Applied.Add(c.op)
-	p.changed[sqltext.Fold(c.table.name)] = true
+	if !c.table.changed {
+		c.table.changed, p.changed[sqltext.Fold(c.table.name)] = true, true
+	}
 	rec.Type, rec.Serial, rec.Area, rec.Table, rec.Op = record.TypeRow, p.serial, p.opts.Area, c.table.name, c.op
 	if c.table.aliased || c.table.key == nil {
 		rec.Rowid, rec.OldRowid = nil, nil

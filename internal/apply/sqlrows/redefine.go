@@ -22,7 +22,7 @@ func (e *schemaEditor) settleTables() error {
 			return err
 		}
 	}
-	if len(e.alters.goals) < len(e.alters.records) && (len(e.alters.loose) > 0 || e.alters.spared) {
+	if e.alters.blocked && (len(e.alters.loose) > 0 || e.alters.spared) {
 		e.tally.Torn = true
 	}
 	return nil

@@ -10,7 +10,6 @@ import (
 	"github.com/ncruces/go-sqlite3"
 
 	"afterlook/formats/record"
-	"afterlook/internal/base/sqltext"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/stream/render"
 )
@@ -20,14 +19,18 @@ type rowEditor struct {
 	*pass
 	check     *checker
 	write     *writer
+	bulk      bulk
 	waiting   waiting
 	sequences map[string]int64 // the counters to raise at the end of the transaction
 }
 
 func (e *rowEditor) row(rec *record.Record) error {
-	if sqltext.Fold(rec.Table) == SequenceTable && !e.opts.Written {
+	if strings.EqualFold(rec.Table, SequenceTable) && !e.opts.Written {
 		e.noteSequence(rec)
 		return e.keep(rec)
+	}
+	if done, err := e.bulk.try(rec); done || err != nil {
+		return err
 	}
 	names, err := e.follow(rec.Table)
 	if err != nil {

@@ -56,6 +56,7 @@ func (e *schemaEditor) change(rec *record.Record) error {
 	if rec.Object == "table" && !e.opts.Written && e.rebuilds.tears(&made, blocked) {
 		e.tally.Torn = true
 	}
+	e.alters.blocked = e.alters.blocked || blocked && rec.Op == record.Alter
 	if blocked || done {
 		return nil
 	} else if err != nil {

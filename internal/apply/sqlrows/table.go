@@ -36,6 +36,7 @@ type table struct {
 	selectList        string
 	parents, childOf  []*foreignKey // those that refer to it, and those that it declares
 	formulas          []*formula
+	changed           bool
 	storage           *storage // that it is part of
 }
 

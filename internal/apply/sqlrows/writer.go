@@ -16,15 +16,17 @@ import (
 // writer inserts, updates and deletes rows, and tells those that must know of each.
 type writer struct {
 	*pass
-	tables  map[string]*table // by folded name
-	foreign *foreignKeys
-	moved   *movedRows
-	search  *searchIndexes
-	storage []*storage
+	tables     map[string]*table // by folded name
+	foreign    *foreignKeys
+	moved      *movedRows
+	search     *searchIndexes
+	storage    []*storage
+	generation uint64 // counts the changes to the schema
 }
 
 // forget drops what is known of the tables, after a change to the schema.
 func (w *writer) forget() {
+	w.generation++
 	clear(w.tables)
 	w.moved.indexes = nil
 }
@@ -108,15 +110,19 @@ func (w *writer) insertInto(t *table, image record.Row, rowid *int64) error {
 	if rowid != nil {
 		names, values = append(names, t.rowid), append(values, record.IntValue(*rowid))
 	}
-	sql := "INSERT" + t.orAbort() + " INTO " + t.quoted + " DEFAULT VALUES"
-	if len(names) > 0 {
-		sql = "INSERT" + t.orAbort() + " INTO " + t.quoted + "(" + strings.Join(names, ",") + ") VALUES(?" + strings.Repeat(",?", len(names)-1) + ")"
-	}
+	sql := t.insertSQL(names)
 	err := w.db.Exec(sql, values...)
 	if err == nil {
 		w.db.script.row(sql, values...)
 	}
 	return err
+}
+
+func (t *table) insertSQL(columns []string) string {
+	if len(columns) == 0 {
+		return "INSERT" + t.orAbort() + " INTO " + t.quoted + " DEFAULT VALUES"
+	}
+	return "INSERT" + t.orAbort() + " INTO " + t.quoted + "(" + strings.Join(columns, ",") + ") VALUES(?" + strings.Repeat(",?", len(columns)-1) + ")"
 }
 
 // orAbort overrides a table's own ON CONFLICT clauses, which would delete other rows or drop a change unseen.
