@@ -23,7 +23,19 @@ type Batch struct {
 	Records []byte
 
 	stored []byte
-	size   int // of the records, once they are expanded
+	ends   []int // of each block in Records
+	size   int   // of the records, once they are expanded
+}
+
+// Blocks yields each block's number and records.
+func (b *Batch) Blocks(yield func(number uint64, records []byte) bool) {
+	start := 0
+	for i, end := range b.ends {
+		if !yield(b.First.Block+uint64(i), b.Records[start:end]) {
+			return
+		}
+		start = end
+	}
 }
 
 func (b *Batch) add(c *Cursor, h *Header) error {
@@ -40,7 +52,7 @@ func (b *Batch) add(c *Cursor, h *Header) error {
 
 // expand proves and decompresses the blocks. With damage, it cuts the batch down to those before that.
 func (b *Batch) expand() error {
-	b.Records, b.Last = b.Records[:0], Header{}
+	b.Records, b.ends, b.Last = b.Records[:0], b.ends[:0], Header{}
 	for at := 0; at < len(b.stored); {
 		h, err := parseHeader(b.stored[at:])
 		if err != nil {
@@ -53,7 +65,7 @@ func (b *Batch) expand() error {
 		if err != nil {
 			return &Damage{Segment: b.Segment, Offset: b.Start + int64(at), Reason: err.Error()}
 		}
-		b.Last, b.LastStart = h, b.Start+int64(at)
+		b.Last, b.LastStart, b.ends = h, b.Start+int64(at), append(b.ends, len(b.Records))
 		at += len(block)
 	}
 	return nil

@@ -71,10 +71,29 @@ func (t *Trail) Seek(wanted func(*Header) bool) *Cursor {
 // After returns a cursor before the block in which the transaction after a serial begins.
 // It reads nothing of the segments before that block's. If it was pruned, the cursor gives a [*Pruned].
 func (t *Trail) After(serial uint64) *Cursor {
-	c := t.Segment(t.segmentBefore(func(h *Header) bool { return h.start() > serial }))
+	c := t.Segment(t.SegmentOf(serial + 1))
 	c.wanted = func(h *Header) bool { return h.end() > serial }
 	c.after = &serial
 	return c
+}
+
+// SegmentOf returns the index of the segment in which a transaction begins.
+func (t *Trail) SegmentOf(serial uint64) int {
+	return t.segmentBefore(func(h *Header) bool { return h.start() >= serial })
+}
+
+// Distance is the stored size of the transactions after since, up to until, to within a segment.
+func (t *Trail) Distance(since, until uint64) (size int64) {
+	for i, last := t.SegmentOf(since+1), t.SegmentOf(until); i < last; i++ {
+		size += t.Segments[i].Size
+	}
+	return size
+}
+
+// Resume returns a cursor at an offset in t.Segments[i], where an earlier cursor found the
+// block after a position. The segment must be an io.Seeker, unless the offset is 0.
+func (t *Trail) Resume(i int, offset int64, at Position) *Cursor {
+	return &Cursor{trail: t, next: i, skip: offset, last: Header{Position: at}}
 }
 
 // segmentBefore returns the last segment whose first block is not wanted, or else the first segment.
@@ -134,6 +153,7 @@ type Cursor struct {
 	opened  uint64 // first block of the open segment
 	last    Header
 	wanted  func(*Header) bool
+	skip    int64   // bytes of the first segment
 	after   *uint64 // the serial that the first wanted block must lead on from
 }
 
@@ -192,6 +212,12 @@ func (c *Cursor) read() (*Header, error) {
 		}
 		c.file, c.scanner, c.opened = file, NewScanner(s.Name, file), s.First
 		c.next++
+		if seeker, ok := file.(io.Seeker); ok && c.skip > 0 {
+			if c.scanner.offset, err = seeker.Seek(c.skip, io.SeekStart); err != nil {
+				return nil, err
+			}
+		}
+		c.skip = 0
 		c.scanner.whole = head != nil || c.next < len(segments)
 	}
 }

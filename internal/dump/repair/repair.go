@@ -186,7 +186,7 @@ func (j *job) glance() (matches bool, err error) {
 		return true, j.reportMatch(l)
 	}
 	for _, user := range inuse.By(j.path) {
-		if user.Name == "auditw" {
+		if j.db.IsWriter(user.PID) {
 			continue
 		}
 		busy := fault.Busyf("%s is in use by %s, and was not repaired; stop that, and try again", j.area.Name, user)

@@ -51,7 +51,7 @@ func (s *Selection) To(dir string, force bool) (err error) {
 	return t.install(f)
 }
 
-func (t *site) checkIdle() error { return t.checkUnused(false) }
+func (t *site) checkIdle() error { return t.checkUnused(nil) }
 
 // pathOf refuses a place that is a live area: to replace it behind the trail's back would be logged as a change by nobody.
 func (t *site) pathOf(name string) (string, error) {

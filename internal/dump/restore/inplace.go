@@ -77,7 +77,7 @@ func (s *Selection) InPlace(db *store.DB, force bool) (err error) {
 	if err := t.plan(parts, db.AreaPath); err != nil {
 		return err
 	}
-	if err := t.checkUnused(true); err != nil {
+	if err := t.checkUnused(db); err != nil {
 		return err
 	}
 	if err := t.stage(s); err != nil {
@@ -251,7 +251,7 @@ func (t *site) stopCapture(s *Selection, db *store.DB, session *writer.Session) 
 	if err := session.Pause(names...); err != nil {
 		return err
 	}
-	if err := errors.Join(t.checkFree(), t.checkUnused(false)); err != nil {
+	if err := errors.Join(t.checkFree(), t.checkUnused(nil)); err != nil {
 		return err
 	}
 	return session.SetStatus(control.Recovering, nil, names...)

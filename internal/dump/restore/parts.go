@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 
 	"afterlook/formats/control"
 	"afterlook/internal/base/fault"
@@ -31,6 +32,8 @@ func (s *Selection) parts() (parts []*part) {
 		} else if s.control != nil && span.Last == catalogue.Newest {
 			a := s.control.Area(span.Name)
 			p.entry.Spec, p.entry.Access = a.Spec, a.Access
+		} else if r := span.Removal(s.control); r != nil && r.Spec != nil {
+			p.entry.Spec, p.entry.Access = *r.Spec, r.Access
 		}
 		parts = append(parts, p)
 	}
@@ -79,6 +82,11 @@ func (s *Selection) fill(parts []*part, label string) ([]*part, error) {
 	}
 	var made []*part
 	for _, p := range parts {
+		if !p.Made && s.request.Exact && s.control != nil && p.Damage == nil && len(doubts) == 0 {
+			if err := plan.Backward(&p.Job); catalogue.IsDamage(err) || errors.Is(err, syscall.ENOSPC) {
+				return nil, err
+			}
+		}
 		if !p.Made {
 			if err := s.notMade(p, len(doubts) > 0); err != nil {
 				return nil, err
@@ -141,6 +149,9 @@ func (s *Selection) noDump(p *part, doubtful bool) error {
 // origin says where a part that was made came from.
 func (p *part) origin() string {
 	at, from := point.At{Serial: p.Serial}, "the trail's record of its being added"
+	if p.Transactions == 0 {
+		from = "a later state and the trail"
+	}
 	if p.Chain != nil {
 		from = say.Count(len(p.Chain), "dump")
 		if tip := p.Chain.Tip().Header; tip.Serial == p.Serial {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"time"
 
 	"afterlook/formats/record"
@@ -13,7 +12,6 @@ import (
 	"afterlook/internal/base/scratch"
 	"afterlook/internal/flatfile"
 	"afterlook/internal/sqlite/rowdiff"
-	"afterlook/internal/store"
 	"afterlook/internal/store/catalogue"
 	"afterlook/internal/store/materialize"
 	"afterlook/internal/stream/render"
@@ -28,7 +26,7 @@ func (s *Selection) Records(out io.Writer, format render.Options) error {
 			s.say.Info("%s is a plain file, and has no rows", p.Name)
 			continue
 		}
-		scratch, err := scratch.File(s.scratchDir())
+		scratch, err := scratch.File(materialize.ScratchDir(s.source))
 		if err != nil {
 			return err
 		}
@@ -75,14 +73,6 @@ func (s *Selection) mayHaveChanged(p *part) bool {
 		})
 	}
 	return changed || err != nil
-}
-
-// scratchDir prefers the control directory to /tmp, which may be memory.
-func (s *Selection) scratchDir() string {
-	if db, local := s.source.(*store.DB); local && os.Getenv("TMPDIR") == "" && s.hold != nil {
-		return db.Path()
-	}
-	return ""
 }
 
 func (s *Selection) writeRecords(out io.Writer, format render.Options, parts []*part) error {

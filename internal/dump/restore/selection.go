@@ -187,13 +187,13 @@ func (s *Selection) chooseAreas() error {
 	names := s.names()
 	if len(s.request.Areas) == 0 {
 		for _, name := range names {
-			if span, found := s.span(name); found && !s.removed(span) {
+			if span, found := s.span(name); found && span.Last >= s.until && !span.RemovedBy(s.control, s.at) {
 				s.spans = append(s.spans, span)
 			}
 		}
 	}
 	for _, typed := range s.request.Areas {
-		name, err := store.PickArea(s.say, s.root(), typed, names)
+		name, err := store.PickArea(s.say, store.RootOf(s.source), typed, names)
 		if err != nil {
 			return err
 		}
@@ -206,19 +206,4 @@ func (s *Selection) chooseAreas() error {
 		}
 	}
 	return nil
-}
-
-// removed reports whether an area had been removed, or retired, by the point.
-func (s *Selection) removed(span catalogue.AreaSpan) bool {
-	return span.Last < s.until || span.Last == s.until && s.control != nil && slices.ContainsFunc(s.control.Removed, func(r control.Removal) bool {
-		return r.Name == span.Name && r.Serial == span.Last && s.at.After(r)
-	})
-}
-
-// root is where the areas stand, or "" for dumps that are not read from a database.
-func (s *Selection) root() string {
-	if db, local := s.source.(*store.DB); local {
-		return db.Root
-	}
-	return ""
 }

@@ -96,8 +96,8 @@ func (t *site) checkFree() error {
 	return nil
 }
 
-// checkUnused refuses files that another process has open, unless it is a follower that will be told to let go.
-func (t *site) checkUnused(butFollower bool) error {
+// checkUnused refuses files that another process has open, unless it is the writer of a database, which will be told to let go.
+func (t *site) checkUnused(but *store.DB) error {
 	var files []string
 	for _, p := range t.places {
 		files = append(files, slices.DeleteFunc(p.files(), func(file string) bool { return !exists(file) })...)
@@ -108,11 +108,11 @@ func (t *site) checkUnused(butFollower bool) error {
 	users := inuse.Scan(files...)
 	for _, file := range files {
 		for _, user := range users[file] {
-			if !butFollower || user.Name != "auditw" {
+			if but == nil || !but.IsWriter(user.PID) {
 				return fault.Busyf("%s is in use by %s; stop that, and try again", file, user)
 			}
 		}
-		if !butFollower && locked(file) {
+		if but == nil && locked(file) {
 			return fault.Busyf("%s is in use: another process has a lock on it; stop that, and try again", file)
 		}
 	}

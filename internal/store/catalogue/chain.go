@@ -8,6 +8,7 @@ import (
 	"afterlook/formats/dump"
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
+	"afterlook/internal/store/point"
 )
 
 // Newest stands for a point past every serial.
@@ -34,6 +35,22 @@ func SpanAt(c *control.Control, name string, serial uint64) (AreaSpan, bool) {
 		}
 	}
 	return span, span.Name != ""
+}
+
+// Removal returns the record of the span's end, or nil if the name is still an area.
+func (s AreaSpan) Removal(c *control.Control) *control.Removal {
+	for i := 0; s.Last != Newest && i < len(c.Removed); i++ {
+		if r := &c.Removed[i]; r.Serial == s.Last && r.Name == s.Name {
+			return r
+		}
+	}
+	return nil
+}
+
+// RemovedBy reports whether the area had been removed, or retired, by a point.
+func (s AreaSpan) RemovedBy(c *control.Control, at point.State) bool {
+	r := s.Removal(c)
+	return r != nil && at.After(*r)
 }
 
 // Life is the earlier name of AreaSpan.
@@ -64,7 +81,7 @@ func (c Catalogue) Chain(span AreaSpan, until uint64) Chain {
 func (c Catalogue) ChainAfter(span AreaSpan, serial uint64) Chain {
 	l := c.links(span.Name)
 	for _, e := range c {
-		if span.holds(e.Area(span.Name), Newest) && e.Header.Serial > serial && l.whole(e) {
+		if a := e.Area(span.Name); span.holds(a, Newest) && a.Added <= serial && serial < e.Header.Serial && l.whole(e) {
 			return l.chain(e)
 		}
 	}

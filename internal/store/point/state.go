@@ -27,7 +27,7 @@ func Head(c *control.Control) State {
 
 // After reports whether the state comes after an area's removal.
 func (s State) After(r control.Removal) bool {
-	return s.Serial > r.Serial || s.Serial == r.Serial && !s.instant.IsZero()
+	return s.Serial > r.Serial || s.Serial == r.Serial && !s.instant.IsZero() && !s.instant.Before(r.Time)
 }
 
 // State finds the point in a source whose control file is c, and warns if it is inside a run.
