@@ -163,14 +163,24 @@ type replica struct {
 	rows   map[string]map[string]cells
 	// widened holds the tables with a new column, whose value in older rows only SQLite can tell.
 	widened map[string]bool
+	// counters holds how many of each row sqlite_sequence has. Their rowids mean nothing.
+	counters map[string]int
 }
 
 func (s *snapshot) replica() *replica {
-	r := &replica{schema: maps.Clone(s.schema), rows: map[string]map[string]cells{"sqlite_sequence": {}}, widened: map[string]bool{}}
+	r := &replica{schema: maps.Clone(s.schema), rows: map[string]map[string]cells{}, widened: map[string]bool{}, counters: s.counters()}
 	for name, t := range s.tables {
 		r.rows[name] = maps.Clone(t.rows)
 	}
 	return r
+}
+
+func (s *snapshot) counters() map[string]int {
+	counters := map[string]int{}
+	for _, row := range cmp.Or(s.tables["sqlite_sequence"], &selected{}).rows {
+		counters[fmt.Sprint(row)]++
+	}
+	return counters
 }
 
 func (r *replica) agrees(table string, known, whole cells) bool {
@@ -191,7 +201,12 @@ func (r *replica) take(rec *record.Record) error {
 		return r.takeSchema(rec)
 	case record.TypeRow:
 		rows, key, before, after := r.rows[rec.Table], spellKey(rec.Key), cellsOf(rec.Before), cellsOf(rec.After)
-		if rows == nil || !r.agrees(rec.Table, rows[key], before) || maps.Equal(before, after) {
+		if rec.Table == "sqlite_sequence" {
+			r.counters[fmt.Sprint(before)]--
+			r.counters[fmt.Sprint(after)]++
+			return nil
+		}
+		if rows == nil || !r.agrees(rec.Table, rows[key], before) || maps.Equal(before, after) && rec.OldRowid == nil {
 			return fmt.Errorf("%s of %q %.40q from %.40q to %.40q, but the row was %.40q", rec.Op, rec.Table, key, before, after, rows[key])
 		}
 		rows[key] = after
@@ -249,7 +264,14 @@ func (r *replica) differenceFrom(want *snapshot) error {
 			}
 		}
 	}
+	maps.DeleteFunc(r.counters, func(row string, n int) bool { return row == fmt.Sprint(cells{}) || n == 0 })
+	if _, compared := want.tables["sqlite_sequence"]; compared && !maps.Equal(r.counters, want.counters()) {
+		return fmt.Errorf("the counters are %v, want %v", r.counters, want.counters())
+	}
 	for name, t := range want.tables {
+		if name == "sqlite_sequence" {
+			continue
+		}
 		for _, rows := range []map[string]cells{r.rows[name], t.rows} {
 			for key := range rows {
 				if !r.agrees(name, r.rows[name][key], t.rows[key]) {

@@ -38,7 +38,7 @@ func (m *matcher) alteration(old, t *table) (*alteration, error) {
 			return nil, nil
 		}
 	}
-	if hold, err := m.renamesHold(old, t, columns); !hold {
+	if agree, err := m.valuesAgree(old, t, columns); !agree {
 		return nil, err
 	}
 	return carryOver(old, t, origins, false), nil

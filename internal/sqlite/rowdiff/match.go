@@ -15,8 +15,13 @@ type pair struct {
 	scopes     [2]scope
 }
 
+// copied reports whether the table was rebuilt, even to the same definition. VACUUM never moves it down the schema.
+func (p pair) copied() bool {
+	return p.old != nil && p.new != nil && (p.new.Rowid > p.old.Rowid || p.alteration != nil && p.alteration.rebuilt)
+}
+
 // table returns the later of the two.
-func (p *pair) table() *table {
+func (p pair) table() *table {
 	if p.new != nil {
 		return p.new
 	}

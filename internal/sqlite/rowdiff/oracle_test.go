@@ -185,11 +185,14 @@ func spellValue(v record.Value) string {
 
 // model is a database as its records describe it: each object's SQL, and each table's rows by key.
 type model struct {
-	schema map[string]string
-	rows   map[string]map[string]record.Row
+	schema   map[string]string
+	rows     map[string]map[string]record.Row
+	counters map[string]int // how many of each row sqlite_sequence has; their rowids mean nothing
 }
 
-func newModel() model { return model{map[string]string{}, map[string]map[string]record.Row{}} }
+func newModel() model {
+	return model{map[string]string{}, map[string]map[string]record.Row{}, map[string]int{}}
+}
 
 func keyOf(key record.Row) (text string) {
 	for _, c := range key {
@@ -217,7 +220,11 @@ func (s *subject) selected() model {
 		}
 		columns := slices.Concat(key, s.texts(info+" WHERE hidden IN (0, 3)"))
 		for _, row := range s.query("SELECT " + strings.Join(columns, ",") + " FROM " + sqltext.Quote(name)) {
-			m.table(name)[keyOf(row[:len(key)])] = row[len(key):]
+			if name == "sqlite_sequence" {
+				m.counters[spell(row[1:])]++
+			} else {
+				m.table(name)[keyOf(row[:len(key)])] = row[len(key):]
+			}
 		}
 	}
 	return m
@@ -236,8 +243,13 @@ func (m model) apply(r record.Record, added func(definition string) (record.Valu
 	case record.TypeGap:
 		return fmt.Errorf("a gap")
 	case record.TypeRow:
+		if r.Table == "sqlite_sequence" {
+			m.counters[spell(r.Before)]--
+			m.counters[spell(r.After)]++
+			return nil
+		}
 		rows, key := m.table(r.Table), keyOf(r.Key)
-		if m.schema[r.Table] == "" && r.Table != "sqlite_sequence" || !rows[key].Equal(r.Before) || r.Before.Equal(r.After) && r.OldRowid == nil {
+		if m.schema[r.Table] == "" || !rows[key].Equal(r.Before) || r.Before.Equal(r.After) && r.OldRowid == nil {
 			return fmt.Errorf("the row was %.300s", spell(rows[key]))
 		}
 		rows[key] = r.After
@@ -292,6 +304,10 @@ func altered(row record.Row, r *record.Record, added func(string) (record.Value,
 func (m model) differenceFrom(want model) error {
 	if !maps.Equal(m.schema, want.schema) {
 		return fmt.Errorf("the schema is %q, want %q", m.schema, want.schema)
+	}
+	maps.DeleteFunc(m.counters, func(row string, n int) bool { return row == "" || n == 0 })
+	if !maps.Equal(m.counters, want.counters) {
+		return fmt.Errorf("the counters are %v, want %v", m.counters, want.counters)
 	}
 	for _, either := range []model{m, want} {
 		for name, rows := range either.rows {

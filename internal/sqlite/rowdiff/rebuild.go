@@ -2,6 +2,7 @@ package rowdiff
 
 import (
 	"slices"
+	"strconv"
 
 	"github.com/zeebo/xxh3"
 
@@ -80,11 +81,12 @@ func (m *matcher) sameComputations(old, t *table, origins []int) bool {
 	return true
 }
 
-// renamesHold reports whether the values bear out what looks like RENAME COLUMN.
-// Dropping the last column and adding another like it leaves the same text.
-func (m *matcher) renamesHold(old, t *table, columns sqltext.Columns) (bool, error) {
+// valuesAgree reports whether the values bear out the columns that ALTER TABLE seems to have renamed, added and dropped.
+// Dropping the last column and adding another like it leaves the same text, and
+// a rebuild that renames a column and moves it to the end looks like a drop and an addition.
+func (m *matcher) valuesAgree(old, t *table, columns sqltext.Columns) (bool, error) {
 	untouched := inPlace(old, t) && !m.pages.fresh && m.pages.clean(old.Root, old.trees[0].id)
-	if len(columns.Renamed) == 0 || untouched || t.kind != ordinary || old.Name != t.Name {
+	if len(columns.Renamed) == 0 && (len(columns.Added) == 0 || len(columns.Dropped) == 0) || untouched || t.kind != ordinary || old.Name != t.Name {
 		return true, nil
 	}
 	values, err := m.compareValues(old, t)
@@ -92,6 +94,10 @@ func (m *matcher) renamesHold(old, t *table, columns sqltext.Columns) (bool, err
 		return false, err
 	}
 	for is, was := range columns.Origins {
+		holds := func(dropped string) bool { return values.alike(slices.Index(old.layout.names, dropped), is) }
+		if was < 0 && slices.ContainsFunc(columns.Dropped, holds) {
+			return false, nil
+		}
 		if was < 0 || sqltext.Fold(old.layout.names[was]) == sqltext.Fold(t.layout.names[is]) {
 			continue
 		}
@@ -158,7 +164,18 @@ func (m *matcher) compareValues(old, t *table) (*columnValues, error) {
 	return &columnValues{before, after, oldKeys.overlap(newKeys) > 0}, err
 }
 
-// sampleColumns reads a whole table. It hashes values as text, so that a new type does not hide them.
+// hashLoosely hashes a value alike in every type that a column could convert it to.
+func hashLoosely(v record.Value, seed uint64) uint64 {
+	text := textOf(v)
+	if len(text) > 0 && text[0] <= '9' {
+		if number, err := strconv.ParseFloat(text, 64); err == nil {
+			text = strconv.FormatFloat(number, 'g', 15, 64)
+		}
+	}
+	return xxh3.HashStringSeed(text, seed)
+}
+
+// sampleColumns reads a whole table.
 func (s *side) sampleColumns(t *table) (columns []sample, keys sample, err error) {
 	l := t.layout
 	stored := make([]sample, len(l.columns))
@@ -173,12 +190,12 @@ func (s *side) sampleColumns(t *table) (columns []sample, keys sample, err error
 			}
 			var key uint64
 			for _, at := range l.key {
-				key = xxh3.HashStringSeed(textOf(row[at].Value), key)
+				key = hashLoosely(row[at].Value, key)
 			}
 			keys.add(key)
 			for at, c := range row {
 				if c.Value.Class != record.Null && !c.Value.Equal(l.columns[at].fallback) {
-					stored[at].add(xxh3.HashStringSeed(textOf(c.Value), key))
+					stored[at].add(hashLoosely(c.Value, key))
 				}
 			}
 		}

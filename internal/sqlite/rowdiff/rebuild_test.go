@@ -78,6 +78,10 @@ func TestARebuildIsAnAlterAndTheRowsThatChanged(t *testing.T) {
 			[]string{"rebuild u [id name phone] [id tier name phone] map[]"}},
 		{"(id integer PRIMARY KEY, phone text, title text)", "id,title,phone", "*",
 			[]string{"rebuild u [id name phone] [id phone title] map[name:title]"}},
+		{"(id INTEGER PRIMARY KEY, phone TEXT, title TEXT)", "id,title,phone", "*",
+			[]string{"rebuild u [id name phone] [id phone title] map[name:title]"}},
+		{"(id integer PRIMARY KEY, n int, name text)", "id,name,n", "*",
+			[]string{"rebuild u [id name phone] [id n name] map[phone:n]", "update u id=1 n='07' name='a' -> id=1 n=7 name='a'"}},
 		{"(pk integer PRIMARY KEY, NAME text, phone text)", "pk,name,phone", "*",
 			[]string{"rebuild u [id name phone] [pk NAME phone] map[id:pk name:NAME]"}},
 		{"(id integer PRIMARY KEY, name text, phone int)", "id,name,phone", "*",
@@ -96,6 +100,15 @@ func TestARebuildIsAnAlterAndTheRowsThatChanged(t *testing.T) {
 			s.want(fmt.Sprintf(rebuild, "u", c.definition, c.into, c.from), c.want...)
 		}
 	}
+}
+
+func TestARebuildDoesNotChangeItsTablesCounter(t *testing.T) {
+	s := newSubject(t, "")
+	const definition = "(id INTEGER PRIMARY KEY AUTOINCREMENT)"
+	s.skip(`CREATE TABLE "u"` + definition + "; CREATE TABLE v" + definition + "; INSERT INTO u VALUES(4); INSERT INTO v VALUES(1)")
+	s.want(fmt.Sprintf(rebuilds[0], "u", definition, "id", "*"))
+	s.want(fmt.Sprintf(rebuilds[0], "u", definition+" STRICT", "id", "id+1"), "rebuild u [id] [id] map[]",
+		"update sqlite_sequence name='u' seq=4 -> name='u' seq=5", "delete u id=4", "insert u id=5")
 }
 
 func TestColumnsThatTradeNamesAreNotPairedByName(t *testing.T) {

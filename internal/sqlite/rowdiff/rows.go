@@ -1,6 +1,8 @@
 package rowdiff
 
 import (
+	"slices"
+
 	"afterlook/formats/record"
 	"afterlook/internal/base/say"
 )
@@ -67,7 +69,13 @@ func (d *Differ) changedRows(p *pair) error {
 	if err != nil {
 		return d.gapForTable(t, err)
 	}
-	return d.gapForTable(t, d.merge(&c, func(before, after place) error { return d.emitCells(&c, before, after) }))
+	paired := c
+	if t.kind == sequence && slices.ContainsFunc(d.pairs, pair.copied) {
+		// A rebuild gives its table's counter another rowid, which is no change.
+		paired.old = &layout{columns: c.new.columns, key: []int{0}}
+		paired.new = paired.old
+	}
+	return d.gapForTable(t, d.merge(&paired, func(before, after place) error { return d.emitCells(&c, before, after) }))
 }
 
 // rowids is where a row was, and where it is. A row that is on one side alone has the same in both.
