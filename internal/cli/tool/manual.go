@@ -7,7 +7,7 @@ import (
 )
 
 // Names lists the tools.
-var Names = []string{"applylog", "auditcat", "auditfilter", "auditw", "ctlfile", "dumpr", "dumpw"}
+var Names = []string{"applylog", "auditcat", "auditfilter", "auditsql", "auditw", "ctlfile", "dumpr", "dumpw"}
 
 // manual returns the manual page, in roff.
 func (t Tool) manual(pages []page) string {

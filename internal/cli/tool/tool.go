@@ -1,4 +1,4 @@
-// Package tool is what the seven mains share: common flags, help, and the
+// Package tool is what the mains share: common flags, help, and the
 // one place where errors become exit statuses.
 package tool
 
