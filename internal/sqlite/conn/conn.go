@@ -34,7 +34,11 @@ func OpenBare(path string) (*sqlite3.Conn, error) {
 	if err != nil {
 		return nil, Classify(err)
 	}
-	if err := conn.BusyTimeout(BusyTimeout); err != nil {
+	// Another connection may have lost its lock on the database, as it does when its process
+	// opens and closes the file. We would then pass for the last one, and remove its WAL.
+	_, err = conn.Config(sqlite3.DBCONFIG_NO_CKPT_ON_CLOSE, IndexInUse(path))
+	// On macOS, only fullfsync reaches the disk.
+	if err := errors.Join(err, conn.BusyTimeout(BusyTimeout), conn.Exec("PRAGMA fullfsync=ON")); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
 	return conn, nil

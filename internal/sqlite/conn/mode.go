@@ -10,6 +10,7 @@ import (
 
 	"afterlook/formats/sqlitefile"
 	"afterlook/formats/wal"
+	"afterlook/internal/base/inuse"
 )
 
 // JournalMode is how a database makes its commits atomic.
@@ -57,6 +58,16 @@ func HasWAL(path string) bool {
 	n, _ := f.ReadAt(b[:], 0) // a short one does not parse
 	_, err = wal.ParseHeader(b[:n])
 	return err == nil
+}
+
+// IndexInUse reports whether a connection has the wal-index of the database at path open.
+func IndexInUse(path string) bool {
+	f, err := os.Open(path + "-shm")
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	return inuse.LockHeld(f, inuse.Byte(wal.OpenLock)) == inuse.Shared
 }
 
 // LooksEncrypted reports whether the file at path is not a database in clear, yet has a WAL, or is

@@ -8,9 +8,11 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/ncruces/go-sqlite3"
 	"github.com/ncruces/go-sqlite3/vfs"
 
 	"afterlook/internal/base/disk"
+	"afterlook/internal/base/inuse"
 )
 
 const vfsName = "afterlook"
@@ -26,10 +28,14 @@ func uri(path string) string {
 
 // sidecarVFS gives new -wal, -shm and -journal files the database's owner and
 // mode, as C SQLite does and this driver does not. Without that, a tool run by
-// root would lock the application out of its own database.
+// root would lock the application out of its own database. It also keeps SQLite
+// from recovering the journal or WAL of a writer that is alive, but whose locks cannot be seen.
 type sidecarVFS struct{ vfs.VFSFilename }
 
 func (v sidecarVFS) OpenFilename(name *vfs.Filename, flags vfs.OpenFlag) (vfs.File, vfs.OpenFlag, error) {
+	if usedWithoutLocks(name.String(), flags) {
+		return nil, flags, sqlite3.BUSY
+	}
 	var database string
 	var suffixes []string
 	switch {
@@ -52,6 +58,20 @@ func (v sidecarVFS) OpenFilename(name *vfs.Filename, flags vfs.OpenFlag) (vfs.Fi
 		flags &^= vfs.OPEN_MAIN_DB
 	}
 	return file, flags, err
+}
+
+// usedWithoutLocks reports whether SQLite is about to write to a journal or WAL that it takes to be nobody's, and is wrong.
+func usedWithoutLocks(path string, flags vfs.OpenFlag) bool {
+	if flags&vfs.OPEN_READWRITE == 0 || flags&(vfs.OPEN_MAIN_JOURNAL|vfs.OPEN_WAL) == 0 {
+		return false
+	}
+	indexed := func() bool { return flags&vfs.OPEN_WAL != 0 && IndexInUse(strings.TrimSuffix(path, "-wal")) }
+	f, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	return !indexed() && inuse.OpenForWriting(f) && !indexed()
 }
 
 // CreateSidecar makes an empty file beside a database, unless it is there. It is linked into place, so that the application never meets one with the wrong owner.

@@ -33,16 +33,6 @@ type index struct {
 	header wal.Index // as last read
 }
 
-// indexInUse reports whether a connection has the index at path open.
-func indexInUse(path string) bool {
-	f, err := os.Open(path)
-	if err != nil {
-		return false
-	}
-	defer f.Close()
-	return inuse.LockHeld(f, openLock) == inuse.Shared
-}
-
 // openIndex opens and pins an index, or returns nil if that cannot be done now. One that no
 // connection has open is stale: it is made anew if mayReset says that its WAL is empty and unused.
 func openIndex(path string, mayReset func() bool) *index {

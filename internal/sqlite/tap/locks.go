@@ -32,8 +32,6 @@ type locks struct {
 	exclusive bool
 }
 
-func (l *locks) shmPath() string { return l.file.Name() + "-shm" }
-
 // settle joins at the start, and meanwhile finds out whether the application would mind.
 func (l *locks) settle() error {
 	if err := l.log.open(); err != nil {
@@ -52,7 +50,7 @@ func (l *locks) join() error {
 	if l.index != nil || l.policy == Never {
 		return nil
 	}
-	inUse := indexInUse(l.shmPath())
+	inUse := conn.IndexInUse(l.file.Name())
 	if !inUse && l.policy == Beside {
 		return nil
 	}
@@ -80,7 +78,7 @@ func (l *locks) join() error {
 	if err := l.log.open(); err != nil || l.log.file == nil {
 		return err
 	}
-	l.index = openIndex(l.shmPath(), func() bool {
+	l.index = openIndex(l.file.Name()+"-shm", func() bool {
 		info, err := l.log.file.Stat()
 		return err == nil && info.Size() == 0 && !inuse.OpenForWriting(l.log.file)
 	})
@@ -146,7 +144,7 @@ func (l *locks) makeWay() error {
 	if x != nil {
 		indexed = inuse.LockHeld(x.file, openLock) != inuse.Unlocked
 	} else if locked {
-		indexed = indexInUse(l.shmPath())
+		indexed = conn.IndexInUse(l.file.Name())
 	}
 	// If it set that mode before its first read it never opens the index. If after, it waits at the pending byte.
 	switch {
