@@ -26,6 +26,7 @@ func quiesceCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
+			duration.Explain(tool.Say, "--timeout", c.String("timeout"))
 			status, err := quiesce.Run(db, c.Args().Slice(), c.String("mark"), timeout)
 			if err == nil && status != 0 {
 				return tool.Exit(status)

@@ -26,8 +26,10 @@ import (
 
 const (
 	pause = 10 * time.Millisecond
-	// lockWait is how long one area's writers are held off while another area's are waited for.
-	lockWait = 250 * time.Millisecond
+	// freeWait is how long the first area is waited for, with no other held.
+	freeWait = 250 * time.Millisecond
+	// heldWait is how long all the others together are waited for, since that holds the writers of the first ones off.
+	heldWait = 50 * time.Millisecond
 )
 
 // hold is the locks on every area that is up.
@@ -35,6 +37,7 @@ type hold struct {
 	conns  map[string]*sqlite3.Conn
 	files  []*disk.Lock
 	stamps map[string]string // by path, of files that have no lock which every writer obeys
+	busy   string            // the area that could not be had
 }
 
 // Run waits for writers, holds them off, logs a mark, runs a command, and returns its status.
@@ -71,90 +74,135 @@ func Run(db *store.DB, command []string, mark string, timeout time.Duration) (st
 		h.checkpoint(db)
 		db.Say.Info("writers are held off at serial %d, marked %s", c.Head.Serial, mark)
 		status = cmd.Run(db.Say, "AFTERLOOK_SERIAL="+strconv.FormatUint(c.Head.Serial, 10), "AFTERLOOK_MARK="+mark)
-		return h.check()
+		err = h.check()
+		h.release()
+		return errors.Join(err, s.LogEvent("quiesce", fmt.Sprintf("marked %s at serial %d", mark, c.Head.Serial)))
 	})
 	return status, err
 }
 
 // await takes every lock or none, so that a writer who needs two areas can finish.
 func await(db *store.DB, deadline time.Time) (*hold, error) {
-	for {
+	for busy := ""; ; {
 		h := &hold{conns: map[string]*sqlite3.Conn{}, stamps: map[string]string{}}
-		err := h.take(db)
+		err := h.take(db, busy)
 		if err == nil {
 			return h, nil
 		}
 		h.release()
 		if fault.StatusOf(err) != fault.Busy {
 			return nil, err
-		} else if time.Now().After(deadline) {
-			return nil, fmt.Errorf("%w\nthe command was not run; try again, or raise --timeout", err)
+		}
+		busy = h.busy
+		if time.Now().After(deadline) {
+			return nil, fmt.Errorf("%w%s\nthe command was not run; try again, or raise --timeout", err, blame(db, busy))
 		}
 		time.Sleep(10 * pause)
 	}
 }
 
-func (h *hold) take(db *store.DB) error {
+// blame names the process that keeps an area busy, if there is one.
+func blame(db *store.DB, area string) string {
+	path, err := db.AreaPath(area)
+	if err != nil {
+		return ""
+	}
+	if who := inuse.Blocker(path); who != "" {
+		return "; it is held by " + who
+	} else if users := inuse.By(path); len(users) > 0 {
+		return "; it is open in " + inuse.OneOf(users)
+	}
+	return ""
+}
+
+// take locks every area, starting with the one that was busy the last time.
+func (h *hold) take(db *store.DB, first string) error {
 	c, err := db.Control()
 	if err != nil {
 		return err
 	}
 	for _, run := range c.OpenRuns {
 		if db.RunAlive(run) && !(inuse.Process{PID: os.Getpid()}).Under(run.PID) {
-			return fault.Busyf("run %d (%s) has not finished", run.ID, run.User)
+			return fault.Busyf("run %d (%s, process %d) has not finished", run.ID, run.User, run.PID)
 		}
 	}
 	applies, err := disk.TakeLock(db.Path(store.ApplyLock), disk.Shared, 0)
 	if err != nil {
-		return fault.IfLocked(err, "an applylog has not finished")
+		return fault.IfLocked(err, "%s has not finished applying", inuse.OneOf(inuse.By(db.Path(store.ApplyLock))))
 	}
 	h.files = append(h.files, applies)
 	if err := db.CheckApplied(); err != nil {
 		return err
 	}
+	if at := slices.IndexFunc(c.Areas, func(a control.Area) bool { return a.Name == first }); at > 0 {
+		c.Areas[0], c.Areas[at] = c.Areas[at], c.Areas[0]
+	}
+	wait := freeWait
 	for _, a := range c.Areas {
 		path, err := db.AreaPath(a.Name)
-		switch {
-		case err != nil || a.Status != control.Up:
-		case a.Kind == record.SQLite:
-			err = h.lockDatabase(a.Name, path)
-		default:
-			err = h.lockFile(path)
+		if err == nil && a.Status != control.Up {
+			continue
+		}
+		began := time.Now()
+		if err == nil && a.Kind == record.SQLite {
+			err = h.lockDatabase(a.Name, path, wait)
+		} else if err == nil {
+			err = h.lockFile(path, wait)
 		}
 		if err != nil {
+			h.busy = a.Name
 			return fmt.Errorf("%s: %w", a.Name, err)
+		}
+		if wait == freeWait {
+			wait = heldWait
+		} else {
+			wait = max(wait-time.Since(began), time.Millisecond)
 		}
 	}
 	return nil
 }
 
-func (h *hold) lockDatabase(name, path string) error {
+func (h *hold) lockDatabase(name, path string, wait time.Duration) error {
 	db, err := conn.OpenBare(path)
 	if err != nil {
 		return err
 	}
 	h.conns[name] = db
-	if err = db.BusyTimeout(lockWait); err == nil {
+	if err = db.BusyTimeout(wait); err == nil {
 		err = db.Exec("BEGIN IMMEDIATE")
 	}
 	if errors.Is(err, sqlite3.BUSY) {
 		return fault.Busyf("a write transaction is still open")
+	} else if err != nil || conn.Mode(path) == conn.WAL {
+		return conn.Classify(err)
 	}
-	return conn.Classify(err)
+	return h.watch(path) // a writer with other locks than SQLite's usual ones is not held off
 }
 
 // lockFile holds off the scripts that use flock(1). Others can only be caught afterwards.
-func (h *hold) lockFile(path string) error {
+func (h *hold) lockFile(path string, wait time.Duration) error {
+	if _, err := os.Stat(path); err != nil {
+		return err
+	}
+	lock, err := disk.TakeLock(path, disk.Exclusive, wait)
+	if err != nil {
+		return fault.IfLocked(err, "another process has locked it")
+	}
+	h.files = append(h.files, lock)
+	if conn.HasWAL(path) { // an encrypted database
+		err = h.watch(path + "-wal")
+	}
+	return errors.Join(err, h.watch(path))
+}
+
+// watch notes a file's stamp, for check.
+func (h *hold) watch(path string) error {
 	info, err := os.Stat(path)
 	if err != nil {
 		return err
 	}
-	lock, err := disk.TakeLock(path, disk.Exclusive, lockWait)
-	if err != nil {
-		return fault.IfLocked(err, "another process has locked it")
-	}
-	h.files, h.stamps[path] = append(h.files, lock), disk.SettledStamp(info)
-	if h.check() != nil {
+	h.stamps[path] = disk.SettledStamp(info)
+	if disk.StampAt(path) != h.stamps[path] {
 		return fault.Busyf("it keeps changing")
 	}
 	return nil
@@ -162,6 +210,11 @@ func (h *hold) lockFile(path string) error {
 
 // checkpoint makes each database file whole without its WAL, since a snapshot may copy the file alone.
 func (h *hold) checkpoint(db *store.DB) {
+	for path := range h.stamps {
+		if conn.HasWAL(path) {
+			db.Say.Warn("%s is encrypted, so it cannot be checkpointed; the snapshot must include %[1]s-wal", path)
+		}
+	}
 	for name := range h.conns {
 		path, err := db.AreaPath(name)
 		if err == nil {
@@ -208,4 +261,5 @@ func (h *hold) release() {
 	for _, lock := range h.files {
 		lock.Release()
 	}
+	h.conns, h.files = nil, nil
 }
