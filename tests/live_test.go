@@ -98,9 +98,11 @@ type client struct {
 	out *bufio.Reader
 }
 
-func (s site) connect(file string) *client {
+func (s site) connect(file string) *client { return s.connectWith("sqlite3", file) }
+
+func (s site) connectWith(shell, file string) *client {
 	s.Helper()
-	c := &client{process: &process{site: s, cmd: s.command("exec sqlite3 -bail -cmd '.timeout 60000' " + file)}}
+	c := &client{process: &process{site: s, cmd: s.command("exec " + shell + " -bail -cmd '.timeout 60000' " + file)}}
 	c.in, _ = c.cmd.StdinPipe()
 	out, _ := c.cmd.StdoutPipe()
 	c.out = bufio.NewReader(out)

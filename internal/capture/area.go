@@ -149,11 +149,8 @@ func (a *Area) Catch(mode Mode) error {
 			return err
 		}
 	}
-	if a.tap != nil {
-		a.tap.Configure(a.locking(mode, false), a.log.Settings().MaxQueue)
-		if err := a.Drain(); err != nil || a.tap != nil {
-			return err
-		}
+	if done, err := a.catchTap(mode); done {
+		return err
 	}
 	began := time.Now()
 	info, err := a.stat()
@@ -178,6 +175,19 @@ func (a *Area) Catch(mode Mode) error {
 	a.kind.caught(got, a.followed != nil)
 	a.Checked, a.pace.behind = began, time.Time{}
 	return nil
+}
+
+// catchTap is Catch for an area that is tapped. It is not done if there is no tap, or that has lost track.
+func (a *Area) catchTap(mode Mode) (done bool, err error) {
+	if a.tap == nil {
+		return false, nil
+	}
+	if mode.Follow && a.followed == nil {
+		a.followed, _ = os.Stat(a.path) // the tap notices a file that is gone
+	}
+	a.tap.Configure(a.locking(mode, false), a.log.Settings().MaxQueue)
+	err = a.Drain()
+	return err != nil || a.tap != nil, err
 }
 
 // compare logs the difference between the file and the shadow as one transaction.

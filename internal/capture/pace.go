@@ -42,18 +42,16 @@ type pace struct {
 // A file that has not been looked for yet has no stamp to watch, and is read at once.
 func (a *Area) Look() error {
 	now, p := time.Now(), &a.pace
-	if a.tap != nil {
-		if tap.Running() > maxTaps() && now.Sub(p.active) > spareFor {
-			return a.finish()
-		}
-		if err := a.Drain(); err != nil || a.tap != nil {
-			return err
-		}
+	if a.tap != nil && tap.Running() > maxTaps() && now.Sub(p.active) > spareFor {
+		return a.finish()
+	}
+	mode := Mode{Follow: true, paced: true}
+	if done, err := a.catchTap(mode); done {
+		return err
 	}
 	if now.Before(p.next) {
 		return nil
 	}
-	mode := Mode{Follow: true, paced: true}
 	info, err := os.Stat(a.path)
 	if err == nil && a.kind.current(info, mode) {
 		p.pending, p.behind, a.Checked = time.Time{}, time.Time{}, now
@@ -71,8 +69,6 @@ func (a *Area) Look() error {
 		return nil
 	case err != nil:
 		p.next = p.next.Add(retryAfter)
-	case a.tap != nil: // should it lose track, there is no time to be lost
-		p.next = now
 	}
 	p.pending = time.Time{}
 	return err

@@ -54,9 +54,8 @@ func (t *Tap) checkFile() error {
 	if x == nil {
 		return nil
 	}
-	was, now := last.index, *x
-	if !now.read() || was.Attempted > was.Backfilled ||
-		now.header.Salt != was.Salt || now.header.Attempted != was.Attempted || now.header.Backfilled != was.Backfilled {
+	now := *x // the file may have changed after the look read the index
+	if !now.read() || checkpointed(last.index, x.header) || checkpointed(last.index, now.header) {
 		return nil
 	}
 	if !stillNamed(t.log.file) { // by an application whose locks we cannot see, as it closed
@@ -72,6 +71,16 @@ func (t *Tap) checkFile() error {
 		}
 	}
 	return nil
+}
+
+// checkpointed reports whether a checkpoint may have written to the database between two states of its index.
+func checkpointed(was, now wal.Index) bool {
+	if was.Attempted > was.Backfilled {
+		return true
+	} else if now.Salt != was.Salt {
+		was = wal.Index{}
+	}
+	return now.Attempted != was.Attempted || now.Backfilled != was.Backfilled
 }
 
 // Recheck decides about a Disturbed file by comparing it with state, which must have every commit that Next can give.
