@@ -112,7 +112,7 @@ func (h handler) settle() error {
 		labelled = labelled || claimed && !unused
 		delete(h.claims, a.Name)
 	}
-	if !labelled && len(h.q.Committed) > 0 && (h.q.Label.Restart != "" || len(h.q.Label.Undoes) > 0) {
+	if !labelled && len(h.q.Committed) > 0 && (h.q.Label.Restart != "" || len(h.q.Label.Undoes)+len(h.q.Label.Replays) > 0) {
 		errs = append(errs, h.log.Note(h.q.Label)) // a job must still find its place
 	}
 	return errors.Join(errs...)
