@@ -214,12 +214,11 @@ func (t *site) names() (names []string) {
 
 // bringUp makes restored areas live. How they differ from the head is logged as one more transaction each.
 func bringUp(db *store.DB, session *writer.Session, serial uint64, names []string) error {
-	label := record.Label{User: "dumpr", Program: "dumpr", Note: fmt.Sprintf("restore to serial %d", serial), Undoes: history.Abandoned(db, names...)}
-	if err := session.SetStatus(control.Up, &label, names...); err != nil {
+	label := record.Label{User: "dumpr", Program: "dumpr", Note: fmt.Sprintf("restore to serial %d", serial)}
+	if err := history.BringUp(db, session, label, names, db.Say.Info); err != nil {
 		return fmt.Errorf("%w\nthe files are restored, but are not captured yet; run ctlfile up %s", err, say.Path(names[0]))
 	}
-	db.Say.Info("up, and captured again: %s", say.Some(names))
-	return position.Forget(db.Root, names...)
+	return nil
 }
 
 func (t *site) stopCapture(s *Selection, db *store.DB, session *writer.Session) error {
