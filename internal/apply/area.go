@@ -1,6 +1,7 @@
 package apply
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -119,7 +120,7 @@ func (a *areaJob) scan() error {
 	}
 	t, err := a.job.trail()
 	if err == nil {
-		err = a.history.Scan(t)
+		err = cmp.Or(a.history.Rewind(), a.history.Scan(t)) // it may know of changes that were tried and given up
 	}
 	if err != nil {
 		return fmt.Errorf("reading what happened to %s since: %w", a.Name, err)

@@ -6,6 +6,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/base/progress"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
@@ -18,7 +19,7 @@ type job struct {
 	*files
 	script *script.Script
 	pages  pageLog
-	way    string // "rows" or "pages", for the report
+	way    string // wayRows or wayPages
 	json   bool
 	// own means that the stream's serials are those of the target's history.
 	own bool
@@ -42,8 +43,14 @@ type job struct {
 	logged             bool     // it wrote to a live area
 }
 
+// The ways in which a job changes a file, as its report names them.
+const (
+	wayRows  = "rows"
+	wayPages = "pages"
+)
+
 func newJob(t target, o Options) *job {
-	return &job{Options: o, target: t, files: t.common(), way: "rows"}
+	return &job{Options: o, target: t, files: t.common(), way: wayRows}
 }
 
 func (j *job) run() error {
@@ -101,7 +108,7 @@ func (j *job) try() error {
 	}
 	for _, a := range j.areas {
 		a.snapshot = snapshots[a.Name]
-		if err := a.showProgress("reading", a.prepare); err != nil {
+		if err := a.prepareWithProgress(); err != nil {
 			return err
 		}
 	}
@@ -123,6 +130,14 @@ func (j *job) changeAll() error {
 		}
 	}
 	return nil
+}
+
+func (a *areaJob) prepareWithProgress() error {
+	err := a.showProgress("reading", a.prepare)
+	if a.hasLock() && fault.StatusOf(err) == fault.Busy { // even to connect takes a read lock
+		return a.lockedOut()
+	}
+	return err
 }
 
 // showProgress does some work, and shows on a terminal how much of the area's part of the stream that has read.

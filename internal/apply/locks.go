@@ -25,8 +25,8 @@ import (
 const (
 	// moment is the longest wait in any of those steps.
 	moment = 200 * time.Millisecond
-	// captureTries is how often capture may be too slow. Without --max-lock it gets a moment more each time.
-	captureTries = 10
+	// captureTries is how often capture may be too slow. It gets half a moment more each time, within --max-lock.
+	captureTries = 20
 )
 
 // errCaptureSlow means that capture had more to log than it could while the application waits.
@@ -46,7 +46,8 @@ func (j *job) withLocks(change func() error) error {
 		refused, isRefusal := errors.AsType[*refusal](err)
 		switch {
 		case isRefusal && time.Now().After(giveUp):
-			return fault.Busyf("%s is locked by %s; nothing changed; try again when that lets go of it", refused.area.Name, cmp.Or(blocker(refused.area.path), "another process"))
+			j.unlockAreas() // or it would find itself
+			return refused.area.lockedOut()
 		case isRefusal: // wait for that one first
 			order = slices.Insert(slices.DeleteFunc(order, func(a *areaJob) bool { return a == refused.area }), 0, refused.area)
 		case errors.Is(err, errCaptureSlow) && slow < captureTries:
@@ -54,10 +55,24 @@ func (j *job) withLocks(change func() error) error {
 		default:
 			return err
 		}
-		if err := j.letApplicationIn(); err != nil {
+		if err := cmp.Or(j.letApplicationIn(), j.readHistory()); err != nil {
 			return err
 		}
 	}
+}
+
+// readHistory takes in what was committed during a wait, so that it need not be read under the locks.
+func (j *job) readHistory() error {
+	if j.onTrial || !slices.ContainsFunc(j.areas, func(a *areaJob) bool { return a.history != nil }) {
+		return nil
+	}
+	err := j.sync(j.live())
+	for _, a := range j.areas {
+		if err == nil && a.hasLock() && j.way == wayRows {
+			err = a.scan()
+		}
+	}
+	return err
 }
 
 func (j *job) lockAndChange(order []*areaJob, slow int, change func() error) error {
@@ -72,9 +87,9 @@ func (j *job) lockAndChange(order []*areaJob, slow int, change func() error) err
 	if err := j.lockAll(order); err != nil {
 		return err
 	}
-	patience := moment * time.Duration(1+slow)
+	patience := moment + moment*time.Duration(slow)/2
 	if j.MaxLock > 0 {
-		patience = max(min(moment, j.MaxLock/2), moment/4)
+		patience = min(patience, max(j.MaxLock/2, moment/4))
 	}
 	if err := j.pauseCapture(logged, patience); err != nil {
 		return err
@@ -117,6 +132,10 @@ func (j *job) lockAll(order []*areaJob) error {
 	return nil
 }
 
+func (a *areaJob) lockedOut() error {
+	return fault.Busyf("%s is locked by %s; nothing changed; try again when that lets go of it", a.Name, cmp.Or(inuse.Blocker(a.path), "another process"))
+}
+
 func (a *areaJob) refused(err error) error {
 	if fault.StatusOf(err) == fault.Busy {
 		return &refusal{err, a}
@@ -129,7 +148,7 @@ func (j *job) pauseCapture(areas []string, patience time.Duration) (err error) {
 	done := make(chan error, 1)
 	go func() { done <- j.expect(j.label, areas) }()
 	var late <-chan time.Time
-	if !j.lockedAt.IsZero() { // else nobody is waiting
+	if !j.lockedAt.IsZero() && len(areas) > 0 { // else nobody is waiting
 		late = time.After(patience)
 	}
 	select {
@@ -176,11 +195,4 @@ func (e *sqliteEditor) flush(patience time.Duration) error {
 		return err
 	}
 	return e.engine.Flush()
-}
-
-func blocker(path string) string {
-	if users := inuse.By(path); len(users) == 1 {
-		return users[0].String()
-	}
-	return ""
 }

@@ -95,7 +95,7 @@ func TestNoLockIsHeldThroughAWait(t *testing.T) {
 		story := &lockStory{refuse: map[string]bool{c.refuse: true}, unlocked: make(chan struct{}, 100)}
 		j := newJob(&storyTarget{story: story, slow: c.slow}, Options{})
 		for _, area := range []string{"a", "b"} {
-			j.areas = append(j.areas, &areaJob{editor: &storyEditor{story: story, name: area}})
+			j.areas = append(j.areas, &areaJob{live: true, editor: &storyEditor{story: story, name: area}})
 		}
 		err := j.withLocks(func() error { return story.note("change") })
 		if got := strings.Join(story.events, ", "); err != nil || got != c.want {

@@ -261,17 +261,16 @@ func (e *rewindEditor) close() {
 // tryRewind is try, by pages. It reports false, with nothing held, if the undo must go by rows after all.
 func (j *job) tryRewind(a *areaJob) (bool, error) {
 	rows := &sqliteEditor{area: a}
-	a.editor = &rewindEditor{sqliteEditor: rows}
+	a.editor, j.way = &rewindEditor{sqliteEditor: rows}, wayPages
 	err := j.try()
 	if !errors.Is(err, errNeedsRows) {
-		j.way = "pages"
 		return true, err
 	}
 	if err := j.release(); err != nil {
 		return true, err
 	}
 	a.close()
-	a.editor = rows
+	a.editor, j.way = rows, wayRows
 	return false, nil
 }
 

@@ -110,7 +110,7 @@ func (j *job) completeSlices(in *intent, number int) error {
 	}
 	a, err := j.stepArea(in, s, all, false, j.OnConflict)
 	if err == nil {
-		err = a.prepare()
+		err = a.prepareWithProgress()
 	}
 	if err != nil {
 		return err
@@ -191,7 +191,7 @@ func (c *slicer) commitNext() error {
 	c.closing, c.longest = max(time.Since(changed), c.closing/2), max(c.longest, time.Since(j.lockedAt))
 	c.next = to
 	j.late.Merge(j.tally.Conflicts)
-	return cmp.Or(c.intent.noteSlice(j.intentFile, slice{to, to}), j.letApplicationIn(), j.listConflicts())
+	return cmp.Or(j.letApplicationIn(), c.intent.noteSlice(j.intentFile, slice{to, to}), j.listConflicts())
 }
 
 // changeBatch makes the changes of the batch that starts at a transaction, and moves on past it.

@@ -1,6 +1,7 @@
 package history
 
 import (
+	"slices"
 	"testing"
 
 	"afterlook/formats/record"
@@ -54,4 +55,14 @@ func TestOnlyALabelWithNoActionIsJudgedByItsNote(t *testing.T) {
 			t.Errorf("%q: %v, %v", c.label.Note, serials, is)
 		}
 	}
+}
+
+func FuzzReplayNote(f *testing.F) {
+	f.Add("replay of serials 1-3, 7, … 90")
+	f.Fuzz(func(t *testing.T, note string) {
+		serials, is := Replayed(&record.Record{Label: record.Label{Program: Program, Note: note}})
+		if !is && serials != nil || !slices.Equal(serials, position.Sorted(slices.Clone(serials))) {
+			t.Fatalf("%v, %v", serials, is)
+		}
+	})
 }
