@@ -173,6 +173,8 @@ type Settings struct {
 	Omit []string `json:"omit,omitempty"`
 	// KeepLater lists COLUMN or TABLE.COLUMN whose later value an undo keeps, with no conflict.
 	KeepLater []string `json:"keep_later,omitempty"`
+	// Exclusive lists areas, or patterns for them, on which capture takes no lock, as if it had found their Exclusive to be so.
+	Exclusive []string `json:"exclusive,omitempty"`
 	// MaxLag is how long a commit may wait for a follower before the database counts as unprotected.
 	MaxLag time.Duration `json:"max_lag"`
 	// MaxReadLock is the longest that capture may hold up the commits of a rollback-journal database that never rests.

@@ -61,6 +61,7 @@ func settingsOf(s *control.Settings) []setting {
 		schedule("dump-every", "how often a follower writes an incremental dump, and then prunes", &s.DumpEvery),
 		list("omit", "TABLE or TABLE.COLUMN, with commas, to leave out of row records; pages still hold the values", &s.Omit),
 		list("keep-later", "COLUMN or TABLE.COLUMN, with commas, whose later value an undo keeps, such as updated_at", &s.KeepLater),
+		list("exclusive", "areas or patterns, with commas, whose application uses locking_mode=EXCLUSIVE, so that they are read without locks", &s.Exclusive),
 	}
 }
 
