@@ -19,6 +19,7 @@ import (
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
 	"afterlook/internal/store/catalogue"
+	"afterlook/internal/store/rowindex"
 )
 
 // readerPatience is how long to wait for those who are reading the dumps or the trail.
@@ -154,7 +155,10 @@ func (r pruner) pruneStore(s *writer.Session, p *plan) error {
 	if err != nil {
 		return err
 	}
-	return cutStore(r.db, p.start)
+	if err := cutStore(r.db, p.start); err != nil {
+		return err
+	}
+	return rowindex.Prune(r.db)
 }
 
 func remove(path string) error {
