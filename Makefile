@@ -1,4 +1,4 @@
-TOOLS   := auditcat auditfilter auditw dumpw dumpr applylog ctlfile
+TOOLS   := auditcat auditfilter auditsql auditw dumpw dumpr applylog ctlfile
 RELEASE := 0.1.0
 VERSION ?= $(RELEASE)$(shell git describe --always --exclude '*' --dirty=.dirty 2>/dev/null | sed 's/^/+g/')
 BUILD   := CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w -X afterlook/internal/cli/tool.version=$(VERSION)'
