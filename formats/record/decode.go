@@ -4,6 +4,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 // maxPageSize bounds what a page record can make a reader allocate.
@@ -13,9 +15,10 @@ const maxPageSize = 65536
 // Of a type that it does not know, it fills in only the Type, unless the
 // record is marked as required, which is an [ErrUnsupported].
 func (r Raw) Decode(rec *Record) error {
-	d := decoder{cursor: cursor{b: r}, rec: rec, was: *rec}
+	d := decoder{cursor: cursor{b: r}, rec: rec}
+	d.was = previous{rec.Area, rec.Table, rec.User, rec.Program, rec.Op, rec.Attribution, rec.Key, rec.Before, rec.After, rec.Runs}
 	*rec = Record{Type: r.Type()}
-	if !slices.Contains(knownTypes[:], rec.Type) {
+	if rec.Type != TypeRow && !slices.Contains(knownTypes[:], rec.Type) {
 		return r.checkSkippable(rec.Type)
 	}
 	if rec.Type == TypeHeader {
@@ -91,8 +94,17 @@ func (r *Record) validate() error {
 type decoder struct {
 	cursor
 	rec     *Record
-	was     Record // the previous contents: most strings repeat, and need no new memory
+	was     previous
 	unknown map[string]bool
+}
+
+// previous is what the record held before. Most strings repeat, and the slices can be filled again.
+type previous struct {
+	Area, Table, User, Program string
+	Op                         Op
+	Attribution                Attribution
+	Key, Before, After         Row
+	Runs                       []Run
 }
 
 func (d *decoder) headerField() bool {
@@ -134,6 +146,8 @@ func (d *decoder) headerField() bool {
 		h.Cuts = d.strings()
 	case "inverted":
 		h.Inverted = d.bool()
+	case "net":
+		h.Net = d.bool()
 	case "probe":
 		d.probe(d.value())
 	case "exact":
@@ -293,7 +307,7 @@ func (d *decoder) rareField() bool {
 
 // string returns likely, without allocating, if that is what comes next.
 func (d *decoder) string(likely string) string {
-	if d.peek() == famMap {
+	if len(d.b) > 0 && !msgpcode.IsFixedString(d.b[0]) && d.peek() == famMap {
 		if v := d.value(); v.Class == Text {
 			return string(v.Bytes)
 		}
@@ -421,26 +435,33 @@ func (d *decoder) row(was Row) Row {
 		if i < len(was) {
 			likely = was[i].Name
 		}
-		row = append(row, Column{d.string(likely), d.value()})
+		row = append(row, Column{Name: d.string(likely)})
+		d.valueInto(&row[i].Value)
 	}
 	return row
 }
 
-func (d *decoder) value() Value {
-	if f := d.peek(); f == famMap || f == famArray || f == famBool || f == famUint || f == famExt {
-		return d.compound(d.skip())
-	}
+func (d *decoder) value() (v Value) {
+	d.valueInto(&v)
+	return v
+}
+
+// valueInto fills a zero Value in place, since copying one costs as much as reading it.
+func (d *decoder) valueInto(v *Value) {
+	start := d.b
 	switch f, n, data := d.next(); f {
 	case famInt:
-		return IntValue(int64(n))
+		v.Class, v.Int = Integer, int64(n)
 	case famFloat:
-		return RealValue(math.Float64frombits(n))
+		v.Class, v.Real = Real, math.Float64frombits(n)
 	case famString:
-		return Value{Class: Text, Bytes: data}
+		v.Class, v.Bytes = Text, data
 	case famBinary:
-		return BlobValue(data)
+		v.Class, v.Bytes = Blob, data
+	case famMap, famArray, famBool, famUint, famExt:
+		d.b = start
+		*v = d.compound(d.skip())
 	}
-	return Value{}
 }
 
 // Wrappers are one-field maps for the values that have no plain spelling.

@@ -92,6 +92,7 @@ func (e *Encoder) header(h *Header) {
 	e.list("filters", append([]string{}, h.Filters...))
 	e.list("cuts", h.Cuts)
 	e.flag("inverted", h.Inverted)
+	e.flag("net", h.Net)
 	if h.Probe != 0 {
 		e.key("probe").int(h.Probe)
 		return

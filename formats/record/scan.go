@@ -241,7 +241,18 @@ func (c *cursor) skip() []byte {
 	return value
 }
 
-func (c *cursor) text() []byte   { _, b := c.want(famString); return b }
+// text is quick for the short strings that nearly all names are.
+func (c *cursor) text() []byte {
+	if b := c.b; len(b) > 0 && b[0]&^msgpcode.FixedStrMask == msgpcode.FixedStrLow {
+		if end := 1 + int(b[0]&msgpcode.FixedStrMask); end <= len(b) {
+			c.b = b[end:]
+			return b[1:end:end]
+		}
+	}
+	_, b := c.want(famString)
+	return b
+}
+
 func (c *cursor) binary() []byte { _, b := c.want(famBinary); return b }
 func (c *cursor) bool() bool     { n, _ := c.want(famBool); return n != 0 }
 func (c *cursor) int() int64     { n, _ := c.want(famInt); return int64(n) }

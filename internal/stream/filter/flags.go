@@ -257,7 +257,7 @@ func (s *Selection) describe(h *record.Header) {
 	h.Selective = h.Selective || s.selective() || s.reshapes()
 	h.Pages = h.Pages && !s.onlyColumns.any()
 	if s.net {
-		h.Follow, h.Cuts[len(h.Cuts)-1] = false, fmt.Sprint(s.cuts[0], " after serial ", h.Since)
+		h.Net, h.Follow, h.Cuts[len(h.Cuts)-1] = true, false, fmt.Sprint(s.cuts[0], " after serial ", h.Since)
 	}
 	h.Bounded = h.Bounded || s.window.IsSet()
 	if s.invert {
