@@ -16,6 +16,7 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
+	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
@@ -32,8 +33,8 @@ const (
 type Log interface {
 	// Draft returns the begin record of the next transaction, with its serial, time and label.
 	Draft(a *Area, seen time.Time, merged bool) record.Record
-	// Append writes a transaction: begin, what changes writes, and a commit with the given state.
-	Append(begin *record.Record, changes func(write func(records []byte) error) error, after record.State) error
+	// AppendTransaction writes begin, what changes writes, and a commit with the given state.
+	AppendTransaction(begin *record.Record, changes func(*trail.Writer) error, after record.State) error
 	// Note writes a remark between transactions.
 	Note(label record.Label) error
 	// Yield is called between transactions and during long reads, so that other work need not wait.

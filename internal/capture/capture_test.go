@@ -14,6 +14,7 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
+	"afterlook/formats/trail"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/journal"
@@ -37,9 +38,9 @@ func (r *rig) Draft(a *Area, seen time.Time, merged bool) record.Record {
 	return record.Record{Type: record.TypeBegin, Serial: uint64(len(r.begins) + 1), Time: seen, Area: a.Name, Merged: merged}
 }
 
-func (r *rig) Append(begin *record.Record, changes func(func([]byte) error) error, _ record.State) error {
+func (r *rig) AppendTransaction(begin *record.Record, _ func(*trail.Writer) error, _ record.State) error {
 	r.begins = append(r.begins, *begin)
-	return changes(func([]byte) error { return nil })
+	return nil
 }
 
 func (r *rig) Yield(*Area) error {

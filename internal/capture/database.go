@@ -116,7 +116,7 @@ func (k *database) suspicion(t *transaction) (what, cause string) {
 	// SQLite only raises the counters. Lower ones are what a lost file looks like once the application has made a new one.
 	wentBack := now.SchemaCookie < was.SchemaCookie || !was.WAL && now.ChangeCounter < was.ChangeCounter
 	// Without a WAL, each commit alters the header. A rollback may leave free pages changed, but never rows.
-	noCommit := t.rows.Size() > 0 && unsound == nil && !now.WAL && before == after && !k.area.Exclusive
+	noCommit := !t.rows.empty() && unsound == nil && !now.WAL && before == after && !k.area.Exclusive
 	switch {
 	case err == nil && wentBack && !t.accept && t.begin.Attribution == record.Unknown:
 		return "was emptied, or replaced by a new or older database", "the real one was lost"

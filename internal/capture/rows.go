@@ -20,7 +20,7 @@ func (t *transaction) deriveRows() error {
 	if t.unsound {
 		return t.area.unreadable(err)
 	}
-	t.rows.Reset()
+	t.rows.reset()
 	return t.keepRow(&record.Record{Type: record.TypeGap, Reason: err.Error()})
 }
 
@@ -53,7 +53,7 @@ func (t *transaction) keepRow(rec *record.Record) error {
 	case record.TypeGap:
 		a.log.Warn("%s: serial %d is logged byte for byte, but rows are missing from it: %s", a.Name, begin.Serial, out.Reason)
 	}
-	err := t.keep(&t.rows, &out)
+	err := t.rows.add(&out)
 	if errors.Is(err, record.ErrLimit) {
 		return t.keepRow(&record.Record{Type: record.TypeGap, Table: rec.Table, Reason: err.Error()})
 	}

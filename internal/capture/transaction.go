@@ -7,14 +7,10 @@ import (
 	"sync"
 
 	"afterlook/formats/record"
+	"afterlook/formats/trail"
 	"afterlook/internal/base/say"
-	"afterlook/internal/base/scratch"
 	"afterlook/internal/flatfile"
 )
-
-// keptPages is how many bytes of page records wait in memory for the rows.
-// Past that they are worked out a second time, which beats spooling a whole file twice over.
-const keptPages = 2 << 20
 
 // transaction is one change on its way into the trail.
 type transaction struct {
@@ -24,16 +20,13 @@ type transaction struct {
 	unsound bool         // and so it is refused
 	context record.Label // what it wrote into afterlook_context
 
-	// What a first pass over its pages found:
+	// What comparing its pages found:
 	state   record.State
 	changed []uint32
 	cost    int64 // bytes of page records
 
-	enc     record.Encoder
-	pager   pager
-	pages   []byte // the records, up to the first past keptPages
-	splices scratch.Spool
-	rows    scratch.Spool
+	pager                pager
+	pages, splices, rows changes
 }
 
 // transactions passes the buffers of one transaction on to the next, whatever its area.
@@ -42,13 +35,14 @@ var transactions = sync.Pool{New: func() any { return new(transaction) }}
 func newTransaction(a *Area, begin record.Record) *transaction {
 	t := transactions.Get().(*transaction)
 	t.area, t.begin, t.accept, t.unsound, t.context = a, begin, false, false, record.Label{}
-	t.splices.Dir, t.rows.Dir = a.db.Path(), a.db.Path()
+	t.pages.spool.Dir, t.splices.spool.Dir, t.rows.spool.Dir = a.db.Path(), a.db.Path(), a.db.Path()
 	return t
 }
 
 func (t *transaction) free() {
-	t.splices.Reset()
-	t.rows.Reset()
+	t.pages.reset()
+	t.splices.reset()
+	t.rows.reset()
 	transactions.Put(t)
 }
 
@@ -67,7 +61,7 @@ func (a *Area) logChange(commit Commit, merged, accept bool) error {
 	begin := &t.begin
 	begin.Old, t.accept = new(a.State), accept
 	err := t.comparePages(a.shadow.Image, a.after.Reader(), a.after.Touched)
-	if err != nil || len(t.pages) == 0 && t.state.Size == a.Size {
+	if err != nil || t.pages.empty() && t.state.Size == a.Size {
 		return err
 	}
 	if begin.Splice, err = t.trySplices(); err != nil {
@@ -83,7 +77,7 @@ func (a *Area) logChange(commit Commit, merged, accept bool) error {
 	if merged {
 		t.warnIfSuspect()
 	} else if t.context.User+t.context.Program+t.context.Note != "" && t.context.Restart == "" {
-		a.log.Labelled(a, begin.Serial, t.rows.Size() == 0)
+		a.log.Labelled(a, begin.Serial, t.rows.empty())
 	}
 	a.shadow.Spliced = a.shadow.Spliced || begin.Splice
 	if err := a.after.FlushTo(a.shadow.Image); err != nil {
@@ -104,13 +98,14 @@ func (t *transaction) warnIfSuspect() {
 	}
 }
 
-// comparePages makes a first pass over the pages, of a given size, that may differ between two versions of the file.
+// comparePages keeps a record of each of the pages, of a given size, that may differ between two versions of the file.
 func (t *transaction) comparePages(before io.ReaderAt, after *io.SectionReader, pages func(size int) iter.Seq[int64]) error {
 	p := &t.pager
 	p.before, p.after, p.paging = before, after, t.area.kind.paging(before, after)
 	p.pages, p.rec.Serial, p.rec.Area = pages(p.size), t.begin.Serial, t.area.Name
 	t.state, t.cost = record.State{Size: after.Size(), Sum: t.area.Sum}, 0
-	t.pages, t.changed = t.pages[:0], t.changed[:0]
+	t.pages.reset()
+	t.changed = t.changed[:0]
 	return p.each(func(rec *record.Record, delta record.Sum) error {
 		t.state.Sum += delta
 		if rec.PageOffset() < t.state.Size {
@@ -119,12 +114,7 @@ func (t *transaction) comparePages(before io.ReaderAt, after *io.SectionReader, 
 		for _, run := range rec.Runs {
 			t.cost += int64(len(run.Old) + len(run.New))
 		}
-		if len(t.pages) > keptPages {
-			return nil
-		}
-		raw, err := t.enc.Encode(rec)
-		t.pages = append(t.pages, raw...)
-		return err
+		return t.pages.add(rec)
 	})
 }
 
@@ -145,7 +135,7 @@ func (t *transaction) trySplices() (bool, error) {
 			return errNoGain
 		}
 		rec.Runs = append(rec.Runs[:0], run)
-		return t.keep(&t.splices, &rec)
+		return t.splices.add(&rec)
 	})
 	if errors.Is(err, errNoGain) {
 		return false, nil
@@ -153,40 +143,21 @@ func (t *transaction) trySplices() (bool, error) {
 	return true, err
 }
 
-func (t *transaction) keep(to *scratch.Spool, rec *record.Record) error {
-	raw, err := t.enc.Encode(rec)
-	if err == nil {
-		_, err = to.Write(raw)
-	}
-	return err
-}
-
 // write appends the transaction to the trail.
 func (t *transaction) write() error {
 	a := t.area
-	err := a.log.Append(&t.begin, func(write func([]byte) error) error {
-		if err := t.writePages(write); err != nil {
+	pages := &t.pages
+	if t.begin.Splice {
+		pages = &t.splices
+	}
+	err := a.log.AppendTransaction(&t.begin, func(out *trail.Writer) error {
+		if err := pages.writeTo(out); err != nil {
 			return err
 		}
-		return t.rows.Chunks(write)
+		return t.rows.writeTo(out)
 	}, t.state)
 	if err == nil {
 		a.State, a.Serial, a.Stamp = t.state, t.begin.Serial, ""
 	}
 	return err
-}
-
-func (t *transaction) writePages(write func([]byte) error) error {
-	if t.begin.Splice {
-		return t.splices.Chunks(write)
-	} else if len(t.pages) <= keptPages {
-		return write(t.pages)
-	}
-	return t.pager.each(func(rec *record.Record, _ record.Sum) error {
-		raw, err := t.enc.Encode(rec)
-		if err != nil {
-			return err
-		}
-		return write(raw)
-	})
 }
