@@ -150,6 +150,15 @@ func TestExclusiveApplicationIsRemembered(t *testing.T) {
 	s.rebuilds("app.db")
 }
 
+func TestExclusiveApplicationThatCannotWaitCanBeDeclared(t *testing.T) {
+	t.Parallel()
+	s := newSite(t).openShop("200")
+	f := s.follow()
+	s.sh("ctlfile set 'exclusive=*.db' && auditw && sqlite3 app.db 'PRAGMA locking_mode=EXCLUSIVE; DELETE FROM orders'")
+	f.stop()
+	s.rebuilds("app.db")
+}
+
 func TestHotJournalIsReadPastAndLeftForTheApplication(t *testing.T) {
 	t.Parallel()
 	s := habit{}.site(t)

@@ -41,7 +41,7 @@ func (k *database) current(info fs.FileInfo, mode Mode) bool {
 		k.asked = stamp
 	}
 	if k.inWAL {
-		wanted := a.locking(mode, false) == tap.Always || mode.Follow && !mode.paced && (a.Exclusive || tap.Connected(a.path))
+		wanted := a.locking(mode, false) == tap.Always || mode.Follow && !mode.paced && (a.unlocked() || tap.Connected(a.path))
 		return !wanted && tap.Unchanged(a.path, a.Stamp)
 	}
 	return k.rollbackReader.current(info)
@@ -75,9 +75,7 @@ func (k *database) health() (merged, advice string) {
 	case a.Exclusive:
 		advice = "its application uses locking_mode=EXCLUSIVE, so it is read without locks, and commits can be merged\n" +
 			"if that is no longer so, run: ctlfile up " + say.Path(a.Name)
-	case !k.inWAL:
-		advice = JournalAdvice(a.Name, a.path)
-	case a.tap == nil && tap.Running() >= maxTaps():
+	case k.inWAL && a.tap == nil && tap.Running() >= maxTaps():
 		advice = "there are too few file descriptors to keep it tapped, so the first commits after a pause are merged\nraise the limit with ulimit -n"
 	}
 	return a.merged.recent(), advice

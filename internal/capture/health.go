@@ -12,7 +12,7 @@ import (
 type Health struct {
 	// Merged says why commits are not logged singly, and what would change that. It is empty if they are.
 	Merged string
-	// Advice names a cost that is worth knowing even if commits are logged singly.
+	// Advice names a cost that is worth knowing even if commits are logged singly. JournalAdvice is apart from it.
 	Advice string
 	// Behind is when the oldest change that is not logged yet was seen, or zero if there is none.
 	Behind time.Time

@@ -179,7 +179,7 @@ func (r *rollbackReader) read(dst *mirror, f *os.File, mode Mode, waited time.Du
 // readWhole reports whether the file held still throughout, so that the result owes nothing to journals.
 func (r *rollbackReader) readWhole(dst *mirror, f *os.File, waited time.Duration) (now moment, still bool, err error) {
 	limit := r.area.log.Settings().MaxReadLock
-	lock := waited >= lockAfter && r.pass > 0 && r.pass < limit && lockShared(f)
+	lock := waited >= lockAfter && !r.area.unlocked() && r.pass > 0 && r.pass < limit && lockShared(f)
 	if lock {
 		dst.deadline = time.Now().Add(limit)
 		defer func() { dst.deadline = time.Time{} }()

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -43,10 +45,18 @@ type walReader struct {
 // Tapped reports whether each commit is being captured from a WAL.
 func (w *walReader) Tapped() bool { return w.tap != nil }
 
+// unlocked reports whether the application is known, or declared, to want the file to itself.
+func (w *walReader) unlocked() bool {
+	return w.area.Exclusive || slices.ContainsFunc(w.area.log.Settings().Exclusive, func(pattern string) bool {
+		matched, _ := path.Match(path.Clean(pattern), w.area.Name) // a name need not be a sound pattern
+		return matched || pattern == w.area.Name
+	})
+}
+
 // locking says when a tap may take locks. A passing look takes none of its own accord, unless it has failed without.
 func (w *walReader) locking(mode Mode, failed bool) tap.Locking {
 	switch {
-	case w.area.Exclusive || w.area.Kind != record.SQLite:
+	case w.area.unlocked() || w.area.Kind != record.SQLite:
 		return tap.Never
 	case mode.Follow && tap.Running() < maxTaps() || failed:
 		return tap.Always

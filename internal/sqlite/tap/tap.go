@@ -192,12 +192,15 @@ func (t *Tap) copy() error {
 	return t.locks.follow()
 }
 
-// Configure has the tap join sooner, unless it is never to. It also sets how many
+// Configure has the tap join sooner, or never again. It also sets how many
 // bytes may wait in the queue behind the oldest commit. A new tap has no such limit.
 func (t *Tap) Configure(locking Locking, limit int64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.locks.policy != Never {
+	if locking == Never {
+		t.locks.leave()
+		t.locks.policy = Never
+	} else if t.locks.policy != Never {
 		t.locks.policy = max(t.locks.policy, locking)
 	}
 	t.log.limit = limit
