@@ -130,6 +130,8 @@ type Shadow struct {
 type Removal struct {
 	Name   string `json:"name"`
 	Serial uint64 `json:"serial"`
+	// Added is the serial at which it had become an area.
+	Added uint64 `json:"added,omitempty"`
 	// Time, Spec and Access say when, and what it was. Removals by the first release lack them.
 	Time   time.Time `json:"time,omitzero"`
 	Spec   *Spec     `json:"spec,omitempty"`

@@ -86,7 +86,7 @@ func (w *writer) removeAreas(areas []*capture.Area) error {
 	for _, a := range areas {
 		w.release(a)
 		delete(w.byName, a.Name)
-		w.control.Removed = append(w.control.Removed, control.Removal{Name: a.Name, Serial: w.tail.serial, Time: w.now(time.Now()), Spec: new(a.Spec), Access: a.Access})
+		w.control.Removed = append(w.control.Removed, control.Removal{Name: a.Name, Added: a.Added, Serial: w.tail.serial, Time: w.now(time.Now()), Spec: new(a.Spec), Access: a.Access})
 	}
 	w.areas = slices.DeleteFunc(w.areas, func(a *capture.Area) bool { return w.area(a.Name) != a })
 	if err := errors.Join(w.changed(), w.flush()); err != nil {
