@@ -35,6 +35,7 @@ type job struct {
 	evidence *evidence
 	run      control.Run
 	count    count
+	started  bool
 }
 
 func runCommand(db *store.DB, o Options) (int, error) {
@@ -47,26 +48,23 @@ func runCommand(db *store.DB, o Options) (int, error) {
 	err := writer.With(db, func(s *writer.Session) (err error) {
 		j.session = s
 		if j.evidence, err = gatherEvidence(db, s.ReportsPath(), o); err != nil {
-			return fmt.Errorf("%w\nthe command was not started", err)
+			return err
 		}
 		defer j.evidence.close()
 		if err := j.start(); err != nil {
 			return err
 		}
+		j.started = true
 		status, err = j.finish(j.attend())
 		return err
 	})
-	if status != 0 && err != nil { // the command's own failure is the one to exit with
-		db.Say.Warn("%v", err)
-		err = nil
-	}
-	return status, err
+	return Outcome(db.Say, !j.started, status, err)
 }
 
 func (j *job) start() error {
 	lock, err := disk.TakeLock(j.db.Path(store.QuiesceLock), disk.Shared, quiescePatience)
 	if err != nil {
-		return fault.IfLocked(err, "ctlfile quiesce is holding writers off; the command was not started")
+		return fault.IfLocked(err, "ctlfile quiesce is holding writers off")
 	}
 	defer lock.Release()
 	label := record.Label{User: j.User, Program: cmp.Or(j.Program, filepath.Base(j.Command[0])), Note: j.Note}
@@ -166,8 +164,11 @@ func (j *job) finish(status int) (int, error) {
 }
 
 func (j *job) summarize(end *control.Control, undo bool) error {
-	if err := j.recount(end); err != nil {
+	if err := j.recount(end); err != nil && (undo || j.MaxRows != nil) {
 		return err
+	} else if err != nil {
+		j.db.Say.Warn("%v\nrun %d is logged, but could not be read back; see ctlfile verify", err, j.run.ID)
+		return nil
 	}
 	n, report, others := j.count, j.db.Say, ""
 	if n.others > 0 {

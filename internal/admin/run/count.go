@@ -28,34 +28,43 @@ func (n *count) advance(db *store.DB, c *control.Control, nested func() []uint64
 	if c.Head.Serial <= n.serial {
 		return nil
 	}
-	t, err := db.TrailAt(c)
-	if err != nil {
-		return err
-	}
 	next := *n
 	next.serial, next.nested = c.Head.Serial, nested()
-	var begin record.Record
 	var rows *int64
-	err = t.Read(n.serial, next.serial, func(raw record.Raw) error {
-		if kind := raw.Type(); kind != record.TypeBegin {
-			if kind == record.TypeRow && rows != nil {
-				*rows++
-			}
-			return nil
-		}
-		err := raw.Decode(&begin)
-		switch {
-		case !next.includes(&begin):
+	err := readSince(db, c, n.serial, func(begin *record.Record, raw record.Raw) error {
+		switch kind := raw.Type(); {
+		case kind == record.TypeRow && rows != nil:
+			*rows++
+		case kind != record.TypeBegin:
+		case !next.includes(begin):
 			next.others, rows = next.others+1, nil
 		case begin.Attribution == record.Shared:
 			next.shared, rows = next.shared+1, &next.sharedRows
 		default:
 			next.own, rows = next.own+1, &next.rows
 		}
-		return err
+		return nil
 	})
 	if err == nil {
 		*n = next
 	}
 	return err
+}
+
+// readSince visits the records after a serial, each with the last begin so far.
+func readSince(db *store.DB, c *control.Control, serial uint64, visit func(begin *record.Record, raw record.Raw) error) error {
+	t, err := db.TrailAt(c)
+	if err != nil {
+		return err
+	}
+	t.Lenient = true // earlier damage is no concern of the run's
+	var begin record.Record
+	return t.Read(serial, c.Head.Serial, func(raw record.Raw) error {
+		if raw.Type() == record.TypeBegin {
+			if err := raw.Decode(&begin); err != nil {
+				return err
+			}
+		}
+		return visit(&begin, raw)
+	})
 }

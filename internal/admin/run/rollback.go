@@ -16,18 +16,8 @@ func (j *job) rollBack(end *control.Control) error {
 	}
 	flags, exact := "", j.evidence.exact()
 	err := apply.Undo(j.db, j.session, func(add func(record.Raw) error) error {
-		t, err := j.db.TrailAt(end)
-		if err != nil {
-			return err
-		}
-		var begin record.Record
-		return t.Read(j.run.Serial, end.Head.Serial, func(raw record.Raw) error {
-			if raw.Type() == record.TypeBegin {
-				if err := raw.Decode(&begin); err != nil {
-					return err
-				}
-			}
-			switch own := j.count.includes(&begin); {
+		return readSince(j.db, end, j.run.Serial, func(begin *record.Record, raw record.Raw) error {
+			switch own := j.count.includes(begin); {
 			case begin.Attribution == record.Shared && own:
 				flags = " --allow-shared"
 				return fmt.Errorf("serial %d is shared: another process had %s open, or runs overlapped, so it may be someone else's work", begin.Serial, begin.Area)

@@ -1,10 +1,8 @@
-// Package run is auditw's work: logging once, following, and running a command under a user's name.
+// Package run is auditw's work: logging once, and running a command under a user's name.
 package run
 
 import (
-	"context"
-	"os/signal"
-	"syscall"
+	"fmt"
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
@@ -17,18 +15,16 @@ import (
 
 // Options are auditw's flags and operands.
 type Options struct {
-	Command                                   []string
-	User, Program, Mark, Note                 string
-	Follow, RollbackOnError, Exclusive, Exact bool
-	MaxRows                                   *int64 // nil for no limit
+	Command                           []string
+	User, Program, Mark, Note         string
+	RollbackOnError, Exclusive, Exact bool
+	MaxRows                           *int64 // nil for no limit
 }
 
 // Check refuses options that do not go together.
 func (o Options) Check() error {
 	command := len(o.Command) > 0
 	switch {
-	case o.Follow && (command || o.User != "" || o.Mark != "" || o.Note != ""):
-		return fault.Usagef("--follow stands alone; make runs, marks and notes with another auditw while it follows")
 	case command && o.User == "":
 		return fault.Usagef("a command needs a user: auditw --user NAME -- %s", say.Word(o.Command[0]))
 	case command && o.Mark != "":
@@ -53,9 +49,6 @@ func Write(db *store.DB, o Options) (int, error) {
 		return 0, err
 	}
 	return 0, writer.With(db, func(s *writer.Session) error {
-		if o.Follow {
-			return follow(db, s, before)
-		}
 		return logOnce(db.Say, s, o, before)
 	})
 }
@@ -71,25 +64,23 @@ func logOnce(report *say.Reporter, s *writer.Session, o Options, before *control
 	if err != nil {
 		return err
 	}
-	reportLogged(report, before, after)
+	ReportLogged(report, before, after)
 	if o.Mark != "" {
 		report.Info("serial %d is marked %s", after.Head.Serial, o.Mark)
 	}
 	return nil
 }
 
-func follow(db *store.DB, s *writer.Session, before *control.Control) error {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
-	defer stop()
-	db.Say.Info("following %s from serial %d; stop with Ctrl-C or SIGTERM", say.Count(len(before.Areas), "area"), before.Head.Serial)
-	if err := s.Follow(ctx); err != nil {
-		return err
+// Outcome is what auditw exits with, given its command's status and its own failure.
+func Outcome(report *say.Reporter, unstarted bool, status int, err error) (int, error) {
+	switch {
+	case err != nil && unstarted:
+		return 0, fmt.Errorf("%w\nthe command was not started", err)
+	case err != nil && status != 0: // the command's own failure is the one to exit with
+		report.Warn("%v", err)
+		return status, nil
 	}
-	after, err := db.Control()
-	if err == nil {
-		reportLogged(db.Say, before, after)
-	}
-	return err
+	return status, err
 }
 
 // sayUncaptured names the areas whose changes were not logged. That one is down is no news, except to a rollback.
@@ -106,7 +97,8 @@ func sayUncaptured(report *say.Reporter, c *control.Control, rollback bool) {
 	}
 }
 
-func reportLogged(report *say.Reporter, before, after *control.Control) {
+// ReportLogged says what was logged between two states of the control file.
+func ReportLogged(report *say.Reporter, before, after *control.Control) {
 	sayUncaptured(report, after, false)
 	if n := after.Head.Serial - before.Head.Serial; n > 0 {
 		report.Info("logged %s, up to serial %d", say.Count(n, "transaction"), after.Head.Serial)

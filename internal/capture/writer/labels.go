@@ -152,6 +152,3 @@ func (l *labels) close() {
 
 // evidence says what tells who made each commit, and what would tell more.
 func (w *writer) evidence() (inUse, improve string) { return w.startWitness().Sources() }
-
-// scan is to go once the follower no longer calls it.
-func (w *writer) scan(bool) {}

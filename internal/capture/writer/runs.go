@@ -1,7 +1,6 @@
 package writer
 
 import (
-	"fmt"
 	"slices"
 
 	"afterlook/formats/control"
@@ -42,7 +41,7 @@ const deadRunsKept = 20
 func (h handler) startRun() error {
 	h.startWitness().BeforeRun()
 	if err := h.catch(h.areas, !h.q.Exclusive); err != nil {
-		return fmt.Errorf("%w\nthe command was not started", err)
+		return err
 	}
 	for _, a := range h.areas {
 		if !h.capturing(a) {
