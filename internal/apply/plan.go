@@ -17,8 +17,8 @@ func (j *job) plan() error {
 	if j.script.Descending && !j.Undo {
 		return fault.Usagef("the stream has its newest transaction first; add --undo, or leave out auditcat --reverse")
 	}
-	if j.script.Written && j.script.Unknown != "" {
-		return fault.Damagedf(`a record has the unknown type %q; a change has the type "row", with an "op", or the type "schema"; nothing changed`, j.script.Unknown)
+	if err := j.checkTypes(); err != nil {
+		return err
 	}
 	j.own = j.owns(j.script)
 	if j.Undo {

@@ -30,12 +30,29 @@ func checkComplete(rec *record.Record, written, undo bool) error {
 	return fault.Damagedf("%s: the row %s %s needs %s; nothing changed", rec.Area, rec.Table, render.Row(rec.Key), lack)
 }
 
+// checkTypes refuses a type of record that a person wrote and that would be ignored.
+// In a logged stream it may be a later version's, unless it looks like a change that was edited in.
+func (j *job) checkTypes() error {
+	unknown := j.script.Unknown
+	edited := slices.Contains([]string{"row", "rows", "schema", "insert", "update", "delete", "create", "alter", "drop"}, strings.ToLower(string(unknown)))
+	switch {
+	case unknown == "" || unknown == record.TypeState && !j.script.Written:
+	case j.script.Written || edited:
+		return fault.Damagedf(`a record has the unknown type %q; a change has the type "row", with an "op", or the type "schema"; nothing changed`, unknown)
+	case j.json:
+		j.say.Warn(`records of the unknown type %q are skipped; a change has the type "row" or "schema"`, unknown)
+	}
+	return nil
+}
+
 // checkFields refuses a field that a person wrote and that would be ignored. In a logged record
 // it may be a later version's, so there it refuses only what looks like a misspelt "before".
 func checkFields(rec *record.Record, written bool) error {
 	names := rec.UnknownFields()
-	if rec.Type.IsChange() && (rec.Old != nil || rec.New != nil) { // they have a meaning, but not here
-		names = append(names, map[bool]string{true: "old", false: "new"}[rec.Old != nil])
+	if rec.Type.IsChange() && rec.Old != nil { // these two have a meaning, but not here
+		names = append(names, "old")
+	} else if rec.Type.IsChange() && rec.New != nil {
+		names = append(names, "new")
 	}
 	for _, name := range names {
 		word := strings.ToLower(name)

@@ -57,6 +57,7 @@ type Script struct {
 	begin    record.Record
 	page     record.Record
 	touched  []*Area
+	largest  int    // record
 	holds    uint64 // flags for the open transaction
 	previous uint64 // serial
 	up, down bool   // a serial was no lower, or no higher, than the one before
@@ -173,6 +174,7 @@ func (s *Script) changesHeader(raw record.Raw) bool {
 }
 
 func (s *Script) append(area uint64, raw record.Raw) error {
+	s.largest = max(s.largest, len(raw))
 	_, _ = s.digest.Write(raw) // a hash does not fail
 	return s.units.Add(area, raw)
 }

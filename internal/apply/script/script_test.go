@@ -2,6 +2,7 @@ package script
 
 import (
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"testing"
@@ -45,6 +46,39 @@ func TestEachAreaGetsItsOwnRecordsInEitherOrder(t *testing.T) {
 			if err != nil || !slices.Equal(got, want[a.Name]) {
 				t.Errorf("%s, backward %v: %d rows, want %d in order; %v", a.Name, backward, len(got), len(want[a.Name]), err)
 			}
+		}
+	}
+}
+
+func TestLargeTransactionIsVisitedInOrderUntilTheVisitorStops(t *testing.T) {
+	const rows = 3000
+	var text strings.Builder
+	for n := range rows {
+		fmt.Fprintf(&text, `{"type":"row","area":"a","key":{"n":%d},"after":{"v":"%0500d"}}`, n, n)
+	}
+	r, err := record.NewReader(strings.NewReader(`{"type":"begin"}` + text.String() + `{"type":"commit"}`))
+	s := New(nil)
+	defer s.Close()
+	if err != nil || s.Read(r) != nil {
+		t.Fatal("the stream was not read", err)
+	}
+	for _, stop := range []int64{0, 1000, rows - 1, rows} {
+		var next int64
+		err := s.Area("a").Each(false, func(tx *Transaction) error {
+			return tx.Each(false, func(rec *record.Record) error {
+				if rec.Type != record.TypeRow {
+					return nil
+				} else if next == stop {
+					return io.EOF
+				} else if rec.Key[0].Value.Int != next || string(rec.After[0].Value.Bytes) != fmt.Sprintf("%0500d", next) {
+					t.Fatalf("row %d is %v", next, rec.Key)
+				}
+				next++
+				return nil
+			})
+		})
+		if next != stop || (err == nil) != (stop == rows) {
+			t.Errorf("it visited %d rows, want %d: %v", next, stop, err)
 		}
 	}
 }

@@ -96,13 +96,20 @@ func (t *Transaction) EachRaw(backward bool, visit func(record.Raw) error) error
 	})
 }
 
-// Each is EachRaw with the records decoded. The visitor may change them.
+// Each is EachRaw with the records decoded. The visitor may change them, but must not read the script.
 func (t *Transaction) Each(backward bool, visit func(*record.Record) error) error {
+	named := func(rec *record.Record) error {
+		rec.Area = t.area.Name
+		return visit(rec)
+	}
+	// Where records are huge, the copies would cost more memory than the time is worth.
+	if t.unit.Size() > 8*aheadBytes && t.area.script.largest <= 8*aheadBytes {
+		return t.eachAhead(backward, named)
+	}
 	return t.EachRaw(backward, func(raw record.Raw) error {
 		if err := raw.Decode(&t.rec); err != nil {
 			return err
 		}
-		t.rec.Area = t.area.Name
-		return visit(&t.rec)
+		return named(&t.rec)
 	})
 }

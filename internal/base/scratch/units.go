@@ -97,3 +97,6 @@ func (u Unit) LastTag() (tag uint64, err error) {
 	})
 	return tag, err
 }
+
+// Size is about how many bytes the unit's records have.
+func (u Unit) Size() int64 { return u.to - u.from }
