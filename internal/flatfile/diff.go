@@ -34,7 +34,7 @@ func Compare(spec control.Spec, before, after *io.SectionReader, sink Sink) erro
 		return nil
 	}
 	d := &differ{}
-	if err := d.compare(spec, before, after, sink); err != nil || sink.Guess == nil || d.new.err != nil {
+	if err := d.compare(spec, before, after, sink); err != nil || sink.Guess == nil || d.new.err != nil || d.old.sorted {
 		return err
 	}
 	for _, text := range d.new.table.Guesses(d.old.table) {
@@ -88,6 +88,7 @@ type version struct {
 
 	// misread holds the other file's records that this one has only above its header, or as its header, with their offsets here.
 	misread map[table.ID]int64
+	sorted  bool // one of them was met
 
 	raw, prevRaw []byte
 	row          record.Row
@@ -128,7 +129,8 @@ func (v *version) findMisread(other *version) error {
 // lacks hears that only the other file has a record.
 func (v *version) lacks(id table.ID) {
 	if offset, moved := v.misread[id]; moved && v.err == nil {
-		v.err = v.table.Problemf(offset, "a row stands above the header, or in its place, as after sorting the whole file; move the header back to the top")
+		v.err = v.table.Problemf(offset, "a row stands above the header, or in its place, as after sorting the whole file; the header must come first")
+		v.sorted = true
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/say"
 	"afterlook/internal/base/tally"
 )
 
@@ -60,20 +61,27 @@ type Result struct {
 	Changed bool
 }
 
+// keyText spells a key so that auditfilter --key reads it, unless a value is longer than anybody would paste.
 func keyText(key record.Row) string {
 	parts := make([]string, len(key))
 	for i, c := range key {
-		parts[i] = c.Name + "=" + valueText(&c.Value)
+		parts[i] = c.Name + "=" + shortened(&c.Value, 1000)
 	}
 	return strings.Join(parts, ",")
 }
 
-func valueText(v *record.Value) string {
-	const longest = 80
+func valueText(v *record.Value) string { return shortened(v, 80) }
+
+var quoteEscapes = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+
+func shortened(v *record.Value, longest int) string {
 	if v == nil {
 		return "absent"
 	}
 	text := []rune(string(v.AppendJSON(nil)))
+	if v.Class == record.Text {
+		text = []rune(`"` + say.Escape(quoteEscapes.Replace(string(v.Bytes))) + `"`)
+	}
 	if len(text) > longest {
 		return fmt.Sprintf("%s… (%d characters)", string(text[:longest]), len(text))
 	}

@@ -65,11 +65,14 @@ func (t *Table) separatorGuess(earlier *Table) string {
 }
 
 func (t *Table) headerGuess(earlier *Table) string {
-	if !t.hasHeader() || !t.Keyless() || earlier.csv != nil && slices.Equal(earlier.csv.names, t.csv.names) {
+	if !t.hasHeader() || earlier.csv != nil && slices.Equal(earlier.csv.names, t.csv.names) {
 		return ""
 	}
-	header := sampleRow{cells: t.csv.names}
-	return header.ifData(t.Header() + " is read as the header; if the file has none, " + t.correction("--no-header"))
+	evidence := t.spec.Key // a row that names the key is the header, unless the key could be a value
+	if t.Keyless() {
+		evidence = t.csv.names
+	}
+	return ifData(evidence, t.Header()+" is read as the header; if the file has none, "+t.correction("--no-header"))
 }
 
 // rowsAbove returns the lines above the header that have the shape of its rows.

@@ -98,7 +98,8 @@ func (t *Table) openCSV(head []byte) error {
 			strings.Join(t.spec.Key, ","), len(keyless.header.cells))
 	case keyless.header != nil:
 		return t.Problemf(keyless.header.start, "the header lacks the key %s; its columns are %s%s",
-			strings.Join(t.spec.Key, ","), shortList(keyless.header.cells), keyless.header.ifData(" (if that is a row, the header is missing or was sorted down)"))
+			strings.Join(t.spec.Key, ","), shortList(keyless.header.cells),
+			ifData(keyless.header.cells, " (if that is a row, the header is missing or was sorted down)"))
 	}
 	t.csv.separator, t.csv.padded = separators[0], false
 	lines := t.Scan()
@@ -231,9 +232,9 @@ func numbered(some []string) (names []string) {
 // number matches a cell that is more likely a value than a heading.
 var number = regexp.MustCompile(`^[-+]?\d[-\d.,:/ ]*$`)
 
-// ifData returns remark if the row starts with a number or a date, as few headers do.
-func (r *sampleRow) ifData(remark string) string {
-	if number.MatchString(r.cells[0]) {
+// ifData returns remark if there is a number or a date among the cells, as there is in few headers.
+func ifData(cells []string, remark string) string {
+	if slices.ContainsFunc(cells, number.MatchString) {
 		return remark
 	}
 	return ""
