@@ -9,8 +9,8 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/wal"
-	"afterlook/internal/base/disk"
 	"afterlook/internal/base/overlay"
+	"afterlook/internal/dump/drift"
 	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/sqlite/rowdiff"
 )
@@ -104,9 +104,9 @@ func unlessEOF(err error) error {
 	return err
 }
 
-// silent reports whether nothing has written to the area since it was logged, so that any difference is decay.
-func (j *job) silent(l *live) bool {
-	return !l.inWAL && !l.hotJournal && disk.SameWrite(disk.Stamp(l.info), j.area.Stamp)
+// untouched reports whether nothing has written to the area since it was logged, so that any difference is damage.
+func (j *job) untouched(l *live) bool {
+	return !l.inWAL && !l.hotJournal && drift.Untouched(l.info, j.area)
 }
 
 // firstDamage returns a fault in a database's structure, or nil. Other files have no structure to go by.

@@ -13,6 +13,7 @@ import (
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/inuse"
 	"afterlook/internal/base/say"
+	"afterlook/internal/dump/drift"
 	"afterlook/internal/dump/restore"
 )
 
@@ -40,30 +41,30 @@ func (j *job) mend() error {
 	}
 	defer source.Close()
 	logged := whole(source, j.area.Size)
-	s, err := compare(j.db.Say, j.area.Kind, l.reader(), logged)
+	s, err := drift.Compare(j.db.Say, j.area.Kind, l.reader(), logged)
 	if err != nil {
 		return err
 	}
-	if s.all.count == 0 && !l.headless {
+	if s.All.Count == 0 && !l.headless {
 		return j.reportMatch(l)
-	} else if s.all.count == 0 {
-		s.list(&s.all, 1)
+	} else if s.All.Count == 0 {
+		s.List(&s.All, 1)
 	}
 	if err := j.checkSafe(l, s); err != nil {
 		return err
 	}
 	kept := restore.AsideName(j.path, "displaced")
-	if err := keep(j.db.Say, kept, whole(file, l.info.Size()), logged, s.pageSize); err != nil {
+	if err := keep(j.db.Say, kept, whole(file, l.info.Size()), logged, s.PageSize); err != nil {
 		return fmt.Errorf("%s was not changed, since its damaged bytes could not be kept: %w", j.area.Name, err)
 	}
-	if err := j.rewrite(file, whole(file, l.info.Size()), logged, s.pageSize, kept); err != nil {
+	if err := j.rewrite(file, whole(file, l.info.Size()), logged, s.PageSize, kept); err != nil {
 		return fmt.Errorf("%w\n%s is only partly repaired; before anything else uses it, run: %s", err, j.area.Name, j.forced())
 	}
 	j.repaired = true
-	j.db.Say.Info("repaired %s of %s: %v", say.Count(s.all.count, "page"), j.area.Name, s.all)
+	j.db.Say.Info("repaired %s of %s: %v", say.Count(s.All.Count, "page"), j.area.Name, s.All)
 	j.db.Say.Info("%s now matches the checksum of serial %d; the bytes that were there are in %s", j.area.Name, j.area.Serial, filepath.Base(kept))
-	if s.owners != nil && len(s.owners.Damage) > 0 {
-		return j.loggedDamage(s.owners.Damage[0])
+	if s.Owners != nil && len(s.Owners.Damage) > 0 {
+		return j.loggedDamage(s.Owners.Damage[0])
 	}
 	return nil
 }
@@ -71,23 +72,23 @@ func (j *job) mend() error {
 func (j *job) forced() string { return "dumpr --repair --force --area " + say.Word(j.area.Name) }
 
 // checkSafe refuses to rewrite what a commit may have written.
-func (j *job) checkSafe(l *live, s *survey) error {
+func (j *job) checkSafe(l *live, s *drift.Report) error {
 	name, serial := j.area.Name, j.area.Serial
 	// Without --until, the restore would log whatever looks sound, and the replay would bring it back.
 	full := fmt.Sprintf("dumpr --force --area %s && auditcat --until %d | applylog", say.Word(name), j.head)
 	switch {
-	case j.Force || j.silent(l) || s.onlyDamage() && !l.hotJournal:
+	case j.Force || j.untouched(l) || s.OnlyDamage() && !l.hotJournal:
 		return nil
 	case l.hotJournal:
 		return fault.Conflictf("%s has a journal from an unfinished transaction, so it was not repaired\n"+
 			"let SQLite roll that back with sqlite3 %s .tables, and try again; or restore serial %d in full: %s", name, say.Word(j.path), serial, full)
 	case j.firstDamage(l.reader()) == nil:
 		return unproved{fault.Conflictf("%s was not repaired: it differs from serial %d in %v, but that may be unlogged changes and not damage\n"+
-			"if they are changes, log them with auditw\nif nothing should have changed, run: %s\nor restore it in full: %s", name, serial, s.changed, j.forced(), full)}
+			"if they are changes, log them with auditw\nif nothing should have changed, run: %s\nor restore it in full: %s", name, serial, s.Changed, j.forced(), full)}
 	}
 	return fault.Conflictf("%s is damaged, but a repair is not safe: commits since serial %d that were not logged seem to have changed %v\n"+
 		"nothing was changed; to go back to serial %[2]d, with this file moved aside for salvage, restore it in full: %[4]s\n"+
-		"if nothing has committed since, run: %s", name, serial, s.changed, full, j.forced())
+		"if nothing has committed since, run: %s", name, serial, s.Changed, full, j.forced())
 }
 
 // keep saves what a repair will overwrite: "bytes" has each page at its own offset, and "ranges" lists them.
@@ -103,7 +104,7 @@ func keep(report *say.Reporter, dir string, file, logged *io.SectionReader, page
 		defer files[i].Discard()
 	}
 	ranges := bufio.NewWriter(files[1])
-	err = eachDifference(report, file, logged, pageSize, func(offset int64, is, _ []byte) error {
+	err = drift.EachDifference(report, file, logged, pageSize, func(offset int64, is, _ []byte) error {
 		if len(is) == 0 {
 			return nil
 		}
@@ -119,7 +120,7 @@ func keep(report *say.Reporter, dir string, file, logged *io.SectionReader, page
 
 // rewrite makes the file alone hold the logged state. Its WAL is then of no use, and goes with the displaced bytes.
 func (j *job) rewrite(file *disk.File, old, logged *io.SectionReader, pageSize int, kept string) error {
-	err := eachDifference(j.db.Say, old, logged, pageSize, func(offset int64, _, was []byte) error {
+	err := drift.EachDifference(j.db.Say, old, logged, pageSize, func(offset int64, _, was []byte) error {
 		_, err := file.WriteAt(was, offset)
 		return err
 	})

@@ -119,7 +119,7 @@ func (j *job) run(c *control.Control, name string) error {
 	if err := j.load(c, name); err != nil {
 		return err
 	}
-	if matches, err := j.glance(); err != nil || matches {
+	if matches, err := j.quickLook(); err != nil || matches {
 		return err
 	}
 	session, err := writer.Open(j.db)
@@ -166,8 +166,8 @@ func (j *job) load(c *control.Control, name string) (err error) {
 	return nil
 }
 
-// glance reads the file without a lock, so that an area which needs no repair is neither paused nor rebuilt.
-func (j *job) glance() (matches bool, err error) {
+// quickLook reads the file without a lock, so that an area which needs no repair is neither paused nor rebuilt.
+func (j *job) quickLook() (matches bool, err error) {
 	file, err := os.Open(j.path)
 	if err != nil {
 		return false, err
@@ -190,7 +190,7 @@ func (j *job) glance() (matches bool, err error) {
 			continue
 		}
 		busy := fault.Busyf("%s is in use by %s, and was not repaired; stop that, and try again", j.area.Name, user)
-		if err == nil && !j.silent(l) && j.firstDamage(l.reader()) == nil {
+		if err == nil && !j.untouched(l) && j.firstDamage(l.reader()) == nil {
 			return false, unproved{busy}
 		}
 		return false, busy

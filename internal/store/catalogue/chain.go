@@ -53,12 +53,6 @@ func (s AreaSpan) RemovedBy(c *control.Control, at point.State) bool {
 	return r != nil && at.After(*r)
 }
 
-// Life is the earlier name of AreaSpan.
-type Life = AreaSpan
-
-// The earlier names of SpanAt and SpanOf.
-var LifeAt, LifeOf = SpanAt, SpanOf
-
 // Chain is the dumps that give an area: one that holds it whole, then each that builds on the one before.
 type Chain []*Entry
 

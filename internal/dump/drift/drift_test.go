@@ -1,4 +1,4 @@
-package repair
+package drift
 
 import (
 	"bytes"
@@ -46,11 +46,13 @@ func after(t *testing.T, db []byte, sql string) []byte {
 	return db
 }
 
-func section(b []byte) *io.SectionReader { return whole(bytes.NewReader(b), int64(len(b))) }
+func section(b []byte) *io.SectionReader {
+	return io.NewSectionReader(bytes.NewReader(b), 0, int64(len(b)))
+}
 
-func surveyOf(t *testing.T, live *io.SectionReader, logged []byte) *survey {
+func reportOf(t *testing.T, live *io.SectionReader, logged []byte) *Report {
 	t.Helper()
-	s, err := compare(say.Discard(), record.SQLite, live, section(logged))
+	s, err := Compare(say.Discard(), record.SQLite, live, section(logged))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -72,8 +74,8 @@ func TestAnyOverwrittenPageIsDamage(t *testing.T) {
 		} {
 			live := slices.Clone(logged)
 			spoil(pageOf(live, n))
-			if s := surveyOf(t, section(live), logged); !s.onlyDamage() || s.all.count != 1 && !bytes.Equal(live, logged) {
-				t.Errorf("%s in %v: taken for a commit, or not found", name, s.all)
+			if s := reportOf(t, section(live), logged); !s.OnlyDamage() || s.All.Count != 1 && !bytes.Equal(live, logged) {
+				t.Errorf("%s in %v: taken for a commit, or not found", name, s.All)
 			}
 		}
 	}
@@ -94,18 +96,18 @@ func TestNoCommitIsTakenForDamage(t *testing.T) {
 		"VACUUM",
 	} {
 		committed := after(t, logged, sql)
-		alone := surveyOf(t, section(committed), logged)
-		if alone.onlyDamage() {
+		alone := reportOf(t, section(committed), logged)
+		if alone.OnlyDamage() {
 			t.Errorf("%s: taken for damage", sql)
 		}
 		for n := 1; n <= len(logged)/testPage; n++ {
 			// Damage can hide a commit only by destroying the one page that showed it.
-			if alone.changed.count == 1 && !bytes.Equal(pageOf(committed, n), pageOf(logged, n)) {
+			if alone.Changed.Count == 1 && !bytes.Equal(pageOf(committed, n), pageOf(logged, n)) {
 				continue
 			}
 			live := slices.Clone(committed)
 			clear(pageOf(live, n))
-			if surveyOf(t, section(live), logged).onlyDamage() {
+			if reportOf(t, section(live), logged).OnlyDamage() {
 				t.Errorf("%s, with page %d lost: taken for damage", sql, n)
 			}
 		}
@@ -127,8 +129,8 @@ func (b badSector) ReadAt(p []byte, offset int64) (int, error) {
 
 func TestAnUnreadablePageIsDamage(t *testing.T) {
 	logged := after(t, nil, schema)
-	live := whole(badSector{bytes.NewReader(logged), 2 * testPage}, int64(len(logged)))
-	if s := surveyOf(t, live, logged); !s.onlyDamage() || s.all.String() != "page 3 (table item)" {
-		t.Errorf("got %v", s.all)
+	live := io.NewSectionReader(badSector{bytes.NewReader(logged), 2 * testPage}, 0, int64(len(logged)))
+	if s := reportOf(t, live, logged); !s.OnlyDamage() || s.All.String() != "page 3 (table item)" {
+		t.Errorf("got %v", s.All)
 	}
 }
