@@ -11,7 +11,7 @@ import (
 func verifyCommand() *cli.Command {
 	return &cli.Command{
 		Name: "verify", Usage: "check every dump, segment and link, and print what can be recovered",
-		Description: "It changes nothing. --deep needs room in $TMPDIR for two copies of the largest area.",
+		Description: "It changes nothing. --deep needs room in $TMPDIR for two copies of the largest area, or for a quarter of all of them.",
 		Flags: append(source.Flags(),
 			&cli.BoolFlag{Name: "deep", Usage: "also rehearse a rebuild, and check the shadows and the live areas"}),
 		Action: func(c *cli.Context) error {

@@ -2,9 +2,13 @@ package tests
 
 import (
 	"bytes"
+	"cmp"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -52,6 +56,48 @@ func TestDamageIsFoundOrHarmless(t *testing.T) {
 				named(c.job, true)
 			}
 		})
+	}
+}
+
+// TestWhatVerifyCallsRecoverableIsRecovered damages or removes parts of a history that has several
+// dumps, and areas that come and go. Both ends of each range that verify then prints must restore exactly.
+func TestWhatVerifyCallsRecoverableIsRecovered(t *testing.T) {
+	t.Parallel()
+	whole, rng, tries := newSite(t).openShop("100"), rand.New(rand.NewPCG(3, 4)), 8
+	if *soak {
+		tries = 300
+	}
+	whole.sh(`ctlfile set segment-size=8K && echo 0 > early.txt && ctlfile add early.txt && for i in 1 2 3 4; do
+		auditw --user bob -- shop load app.db 5 $i; if [ $i = 2 ]; then dumpw --incremental; fi; if [ $i = 3 ]; then dumpw && ctlfile remove early.txt; fi; done`)
+	const head = 21
+	whole.sh(fmt.Sprintf("for n in $(seq 0 %d); do dumpr --at $n --to was/$n; done", head))
+	ranges := regexp.MustCompile(`(?m)^recoverable +serial (\d+)(?:.* to serial (\d+))?`)
+	for try := range tries {
+		s := newSite(t)
+		s.sh("cp -R " + whole.path(".afterlook") + " . && rm .afterlook/shadow/*")
+		paths, _ := filepath.Glob(s.path(".afterlook/trail/*"))
+		switch dumps, _ := filepath.Glob(s.path(".afterlook/dumps/*")); {
+		case try < 2:
+			s.sh("rm -r .afterlook/trail" + []string{"", " .afterlook/control"}[try])
+		case try%4 == 0:
+			harm(t, dumps[rng.IntN(len(dumps))], rng)
+			fallthrough
+		default:
+			harm(t, paths[rng.IntN(len(paths))], rng)
+		}
+		stdout, stderr, status := s.try("ctlfile verify")
+		found := ranges.FindAllStringSubmatch(stdout, -1)
+		if status != 4 || len(found) == 0 || try < 2 && len(found) != 3 {
+			t.Fatalf("try %d: exit status %d\n%s%s", try, status, stdout, stderr)
+		}
+		for _, m := range found {
+			for _, serial := range slices.Compact([]string{m[1], cmp.Or(m[2], m[1])}) {
+				s.sh(fmt.Sprintf("rm -rf new && dumpr --at %s --to new && diff -r -x '.afterlook*' new %s/%[1]s", serial, whole.path("was")))
+			}
+		}
+		if last := found[0][2]; found[0][1] == "0" && last != "" {
+			s.sh(fmt.Sprintf("dumpr --until 0 --to piped && auditcat --until %s | applylog --to piped && cmp piped/app.db %s/%[1]s/app.db", last, whole.path("was")))
+		}
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"strconv"
 	"sync"
 	"syscall"
 
@@ -19,36 +20,69 @@ import (
 	"afterlook/internal/store/materialize"
 )
 
+// areas checks the areas in groups. Each group costs one reading of the dumps and the trail, and
+// scratch space for all its areas. So there are only a few, however many areas there are.
 func (c *checker) areas() error {
-	for i := range c.Control.Areas {
-		a := &c.Control.Areas[i]
-		if err := c.area(a); err != nil {
-			return fmt.Errorf("%s: %w", a.Name, err)
+	const parts, leastBytes, leastAreas = 4, 256 << 20, 500
+	rest := c.Control.Areas
+	var total int64
+	for i := range rest {
+		total += rest[i].Size
+	}
+	maxBytes, maxAreas := max(total/parts, leastBytes), max(len(rest)/parts, leastAreas)
+	for len(rest) > 0 {
+		n, size := 1, rest[0].Size
+		for ; n < min(len(rest), maxAreas) && size+rest[n].Size <= maxBytes; n++ {
+			size += rest[n].Size
 		}
+		if err := c.group(rest[:n]); err != nil {
+			return err
+		}
+		rest = rest[n:]
 	}
 	return nil
 }
 
-// area rehearses a rebuild, and checks the shadow and the live file. An archive has neither, so there it checks the rebuilt file.
-func (c *checker) area(a *control.Area) error {
+func (c *checker) group(areas []control.Area) error {
 	scratch, err := os.MkdirTemp("", "afterlook-verify-")
 	if err != nil {
 		return fmt.Errorf("no scratch space: %w; set TMPDIR", err)
 	}
 	defer removeInTheEnd(scratch)()
-	file, err := os.Create(filepath.Join(scratch, "rebuilt"))
-	if err != nil {
+	jobs, files, names := make([]*materialize.Job, len(areas)), make([]*os.File, len(areas)), make([]string, len(areas))
+	for i := range areas {
+		if files[i], err = os.Create(filepath.Join(scratch, strconv.Itoa(i))); err != nil {
+			return err
+		}
+		defer files[i].Close()
+		jobs[i], names[i] = &materialize.Job{AreaSpan: catalogue.SpanOf(&areas[i]), File: files[i]}, areas[i].Name
+	}
+	plan := materialize.Plan{Say: c.say, Source: c.src, Control: c.Control, Dumps: c.Dumps,
+		Until: c.Control.Head.Serial, Exact: true, Fallback: true, Label: "rebuilding"}
+	if err := plan.Run(jobs); catalogue.IsDamage(err) {
+		c.problem("%s cannot be rebuilt: %v", say.Some(names), err)
+		clear(jobs)
+	} else if err != nil {
 		return err
 	}
-	defer file.Close()
-	logged, err := c.rehearse(a, file)
+	for i := range areas {
+		if err := c.area(&areas[i], jobs[i], files[i]); err != nil {
+			return fmt.Errorf("%s: %w", names[i], err)
+		}
+	}
+	return nil
+}
+
+// area checks a rebuild, unless that failed, then the shadow and the live file. An archive has neither, so there it checks the rebuilt file.
+func (c *checker) area(a *control.Area, job *materialize.Job, file *os.File) error {
+	logged, err := c.rebuilt(a, job, file)
 	switch {
 	case err != nil:
 		return err
 	case c.db != nil:
-		return errors.Join(c.shadow(a), c.live(a, logged, scratch))
+		return errors.Join(c.shadow(a), c.live(a, logged, filepath.Dir(file.Name())))
 	case logged != nil && a.Kind == record.SQLite:
-		return c.database(a.Name, file.Name(), nil, "it was like that when it was logged; restore an earlier serial with dumpr --until")
+		return c.database(a.Name, file.Name(), nil, "it was like that when it was logged; restore an earlier serial with dumpr --at")
 	}
 	return nil
 }
@@ -80,27 +114,33 @@ func removeInTheEnd(dir string) (remove func()) {
 	}
 }
 
-// rehearse rebuilds an area at the head, and returns its bytes, or nil if that cannot be done.
-func (c *checker) rehearse(a *control.Area, file *os.File) (*io.SectionReader, error) {
-	_, err := materialize.Area(c.say, c.src, a.Name, c.Control.Head.Serial, file)
-	var state record.State
-	if err == nil { // what was written, not what was meant to be
-		state, err = stateOf(file)
-	}
-	switch {
-	case errors.Is(err, materialize.ErrNoDump): // said already
+// rebuilt returns the bytes of an area that was rebuilt at the head, or nil if they are not the logged ones.
+func (c *checker) rebuilt(a *control.Area, job *materialize.Job, file *os.File) (*io.SectionReader, error) {
+	if job == nil || !job.Made {
+		if job != nil && job.Damage != nil {
+			c.problem("%s cannot be rebuilt: %v", a.Name, job.Damage)
+		}
 		c.report("not rebuilt", "%s", a.Name)
-	case catalogue.IsDamage(err):
-		c.problem("%s cannot be rebuilt: %v", a.Name, err)
-	case err != nil:
-		return nil, err
-	case state != a.State:
-		c.problem("%s, rebuilt, has checksum %s, not the logged %s; run dumpw for a new starting point", a.Name, state.Sum, a.Sum)
-	default:
-		c.report("rebuilt", "%s at serial %d: %s, checksum %s", a.Name, c.Control.Head.Serial, say.Bytes(a.Size), a.Sum)
-		return io.NewSectionReader(file, 0, a.Size), nil
+		return nil, nil
 	}
-	return nil, nil
+	state, err := stateOf(file) // what was written, not what was meant to be
+	if err != nil {
+		return nil, err
+	}
+	if state != a.State {
+		c.problem("%s, rebuilt, has checksum %s, not the logged %s; run dumpw for a new starting point", a.Name, state.Sum, a.Sum)
+		return nil, nil
+	}
+	c.report("rebuilt", "%s at serial %d: %s, checksum %s", a.Name, c.Control.Head.Serial, say.Bytes(a.Size), a.Sum)
+	return io.NewSectionReader(file, 0, a.Size), nil
+}
+
+func section(f *os.File) (*io.SectionReader, error) {
+	info, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	return io.NewSectionReader(f, 0, info.Size()), nil
 }
 
 func stateOf(file *os.File) (record.State, error) {
@@ -157,45 +197,4 @@ func (c *checker) trailHasGrown() bool {
 	}
 	last := t.Segments[len(t.Segments)-1]
 	return last.First > c.Control.Head.Block || last.Size > c.Control.Tail
-}
-
-func (c *checker) live(a *control.Area, logged *io.SectionReader, scratch string) error {
-	if a.Status != control.Up {
-		c.report("live", "%s is %s, and was not checked", a.Name, a.Status)
-		return nil
-	}
-	path, _, err := c.db.StatArea(a.Name)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		c.problem("%s is missing; to rebuild it, run: dumpr && auditcat | applylog", a.Name)
-		return nil
-	case err == nil && a.Kind == record.SQLite:
-		err = c.liveDatabase(a, path, logged, scratch)
-	case err == nil:
-		err = c.liveFile(a, path)
-	}
-	if catalogue.IsDamage(err) {
-		c.problem("%s: %v; %s", a.Name, err, repairAdvice(a))
-		return nil
-	}
-	return err
-}
-
-func repairAdvice(a *control.Area) string {
-	return "stop the application and run dumpr --repair --area " + say.Word(a.Name)
-}
-
-func (c *checker) liveFile(a *control.Area, path string) error {
-	state, still, err := readStill(path)
-	switch {
-	case err != nil:
-		return err
-	case state == a.State:
-		c.report("live", "%s matches the trail", a.Name)
-	case still != nil && disk.Stamp(still) == a.Stamp:
-		c.problem("%s differs from serial %d, though nothing has written to it since; %s", a.Name, a.Serial, repairAdvice(a))
-	default:
-		c.report("live", "%s has changes that are not logged yet", a.Name)
-	}
-	return nil
 }

@@ -125,7 +125,7 @@ func (w *walker) record(raw record.Raw, stretch *record.Span) error {
 			return fault.Damagedf("serial %d does not follow serial %d", w.begin.Serial, stretch.Last)
 		}
 		w.inside = true
-		w.checkDumps(stretch.Last)
+		w.compareDumps(stretch.Last)
 		if known, ok := w.states[w.begin.Area]; ok && w.begin.Op != record.Add && known != *w.begin.Old {
 			return fault.Damagedf("serial %d does not start from the %s that the transaction before it left", w.begin.Serial, w.begin.Area)
 		}
@@ -138,8 +138,8 @@ func (w *walker) record(raw record.Raw, stretch *record.Span) error {
 	return nil
 }
 
-// checkDumps proves that the dumps at a serial hold what the trail says, or else makes theirs the checksums to go on from.
-func (w *walker) checkDumps(serial uint64) {
+// compareDumps proves that the dumps at a serial hold what the trail says, or else makes theirs the checksums to go on from.
+func (w *walker) compareDumps(serial uint64) {
 	for ; len(w.dumps) > 0 && (w.dumps[0].Header == nil || w.dumps[0].Header.Serial <= serial); w.dumps = w.dumps[1:] {
 		e := w.dumps[0]
 		if e.Err != nil || e.Header.Serial != serial {
@@ -162,7 +162,7 @@ func (w *walker) checkHead() {
 	if w.broken {
 		return
 	}
-	w.checkDumps(w.Control.Head.Serial)
+	w.compareDumps(w.Control.Head.Serial)
 	for _, a := range w.Control.Areas {
 		if known, ok := w.states[a.Name]; ok && known != a.State {
 			w.problem("the control file does not agree with the trail and dumps about %s at serial %d", a.Name, w.Control.Head.Serial)

@@ -2,10 +2,10 @@
 package verify
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
@@ -104,10 +104,12 @@ func Run(report *say.Reporter, src store.Source, deep bool, out io.Writer) error
 	}
 	defer lock.Release()
 	h, err := Load(src)
-	if err != nil {
+	c := newChecker(report, src, h, out)
+	if catalogue.IsDamage(err) && len(h.Dumps) > 0 {
+		return c.withoutTrail(err)
+	} else if err != nil {
 		return err
 	}
-	c := newChecker(report, src, h, out)
 	if c.db != nil {
 		if _, err := c.db.ReadControl(); err != nil {
 			c.problem("%v; run auditw to write it again from the trail", err)
@@ -126,6 +128,18 @@ func Run(report *say.Reporter, src store.Source, deep bool, out io.Writer) error
 	return c.verdict()
 }
 
+// withoutTrail checks the dumps of a source whose trail is lost.
+func (c *checker) withoutTrail(cause error) error {
+	c.problem("%v", cause)
+	c.bar = progress.Start(c.say, "verifying", c.dumpBytes())
+	if err := c.checkDumps(); err != nil {
+		return err
+	}
+	c.report("dumps", "%d checked, %s", len(c.Dumps), say.Bytes(c.dumpBytes()))
+	c.reportRanges(nil)
+	return fault.Damagedf("%s found; each serial that is listed as recoverable can be restored with dumpr --at SERIAL --to DIR", say.Count(len(c.problems), "problem"))
+}
+
 // Part checks the dumps in h, and its trail from a serial on. It says each problem.
 func Part(report *say.Reporter, src store.Source, h catalogue.History, since uint64) error {
 	c := newChecker(report, src, h, io.Discard)
@@ -139,10 +153,7 @@ func Part(report *say.Reporter, src store.Source, h catalogue.History, since uin
 
 // history checks the dumps and the trail, and returns the trail's unbroken stretches.
 func (c *checker) history(since uint64) ([]record.Span, error) {
-	var dumps, segments int64
-	for _, e := range c.Dumps {
-		dumps += e.Size
-	}
+	dumps, segments := c.dumpBytes(), int64(0)
 	for _, s := range c.Trail.Segments {
 		segments += s.Size
 	}
@@ -151,12 +162,9 @@ func (c *checker) history(since uint64) ([]record.Span, error) {
 		c.bar.Done()
 		c.bar = nil
 	}()
-	for _, e := range c.Dumps {
-		if err := c.damage(e.Verify(c.bar)); err != nil {
-			return nil, err
-		}
+	if err := c.checkDumps(); err != nil {
+		return nil, err
 	}
-	c.chains()
 	stretches, err := c.walk(since)
 	if err != nil {
 		return nil, err
@@ -166,10 +174,23 @@ func (c *checker) history(since uint64) ([]record.Span, error) {
 	return stretches, nil
 }
 
-func (c *checker) chains() {
-	for _, err := range Orphans(c.Dumps) {
+func (c *checker) dumpBytes() (size int64) {
+	for _, e := range c.Dumps {
+		size += e.Size
+	}
+	return size
+}
+
+func (c *checker) checkDumps() error {
+	for _, e := range c.Dumps {
+		if err := c.damage(e.Verify(c.bar)); err != nil {
+			return err
+		}
+	}
+	for _, err := range c.Dumps.Orphaned() {
 		_ = c.damage(err) // it is damage
 	}
+	return nil
 }
 
 // Orphans reports each dump that builds on one which is missing or damaged.
@@ -178,18 +199,30 @@ func Orphans(dumps catalogue.Catalogue) []error { return dumps.Orphaned() }
 // reportRanges says what can be recovered. That the head cannot is a problem, unless the area was just never dumped.
 func (c *checker) reportRanges(stretches []record.Span) {
 	var lacking []string
-	found := false
+	var ranges []*catalogue.Recoverable
 	for _, stretch := range stretches {
 		var r *catalogue.Recoverable
 		if r, lacking = c.Within(stretch); r != nil {
-			found = true
-			c.report("recoverable", "%v", r)
+			ranges = append(ranges, r)
 		}
 	}
-	if !found {
-		c.report("recoverable", "nothing")
+	if c.trailDamaged || c.Trail == nil {
+		for _, dumped := range c.Alone() {
+			if !slices.ContainsFunc(ranges, func(r *catalogue.Recoverable) bool { return r.First <= dumped.First && dumped.First <= r.Last }) {
+				ranges = append(ranges, dumped)
+			}
+		}
 	}
-	switch names := strings.Join(lacking, ", "); {
+	slices.SortFunc(ranges, func(a, b *catalogue.Recoverable) int { return cmp.Compare(a.First, b.First) })
+	for _, r := range ranges {
+		c.report("recoverable", "%v", r)
+	}
+	if len(ranges) == 0 {
+		c.report("recoverable", "nothing")
+	} else if c.trailDamaged {
+		c.say.Warn("to restore the newest serial that can be recovered, run: dumpr --at %d --to DIR", ranges[len(ranges)-1].Last)
+	}
+	switch names := say.Some(lacking); {
 	case lacking == nil:
 	case stretches[len(stretches)-1].First == 0 && len(c.problems) == 0:
 		c.say.Warn("no dump holds %s, so there is nothing to recover from; run dumpw", names)

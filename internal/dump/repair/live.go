@@ -11,7 +11,9 @@ import (
 	"afterlook/formats/wal"
 	"afterlook/internal/base/overlay"
 	"afterlook/internal/dump/drift"
+	"afterlook/internal/dump/restore"
 	"afterlook/internal/sqlite/conn"
+	"afterlook/internal/sqlite/journal"
 	"afterlook/internal/sqlite/rowdiff"
 )
 
@@ -32,14 +34,15 @@ func (j *job) readLive(file *os.File) (*live, error) {
 		return nil, err
 	}
 	l := &live{image: overlay.New(file, info.Size(), j.db.Path()), info: info}
-	if j.area.Kind != record.SQLite {
+	if !restore.HasSidecars(j.area.Kind, j.path) {
 		return l, nil
 	}
-	if err := l.layWAL(j.path + "-wal"); err != nil {
+	if err := l.layWAL(j.path+"-wal", conn.Checksummed(file)); err != nil {
 		l.close()
 		return nil, err
 	}
-	l.hotJournal, l.headless = conn.HasJournal(j.path), l.inWAL && conn.PageSize(file) == 0
+	l.hotJournal = journal.Hot(j.path)
+	l.headless = l.inWAL && j.area.Kind == record.SQLite && conn.PageSize(file) == 0
 	return l, nil
 }
 
@@ -47,7 +50,7 @@ func (l *live) reader() *io.SectionReader { return l.image.Reader() }
 
 func (l *live) close() { l.image.Reset(0) }
 
-func (l *live) layWAL(path string) error {
+func (l *live) layWAL(path string, checksummed bool) error {
 	log, err := os.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -70,6 +73,9 @@ func (l *live) layWAL(path string) error {
 			return nil
 		}
 		size := int64(len(f.Data()))
+		if checksummed { // the extension sets a page's checksum only as it goes into the file
+			conn.SetChecksum(f.Data())
+		}
 		if _, err := l.image.WriteAt(f.Data(), int64(f.Page()-1)*size); err != nil || f.Commit() == 0 {
 			return err
 		}

@@ -74,8 +74,8 @@ func (j *job) forced() string { return "dumpr --repair --force --area " + say.Wo
 // checkSafe refuses to rewrite what a commit may have written.
 func (j *job) checkSafe(l *live, s *drift.Report) error {
 	name, serial := j.area.Name, j.area.Serial
-	// Without --until, the restore would log whatever looks sound, and the replay would bring it back.
-	full := fmt.Sprintf("dumpr --force --area %s && auditcat --until %d | applylog", say.Word(name), j.head)
+	// The serial is named because the restore first logs whatever looks sound.
+	full := fmt.Sprintf("dumpr --at %d --force --area %s", j.head, say.Word(name))
 	switch {
 	case j.Force || j.untouched(l) || s.OnlyDamage() && !l.hotJournal:
 		return nil
@@ -138,7 +138,7 @@ func (j *job) rewrite(file *disk.File, old, logged *io.SectionReader, pageSize i
 	} else if state != j.area.State {
 		return fault.Damagedf("the file does not read back as it was written; check the disk")
 	}
-	if j.area.Kind != record.SQLite {
+	if !restore.HasSidecars(j.area.Kind, j.path) {
 		return nil
 	}
 	for _, sidecar := range []string{"wal", "journal"} {

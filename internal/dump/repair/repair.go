@@ -157,11 +157,11 @@ func (j *job) load(c *control.Control, name string) (err error) {
 	}
 	switch j.path, _, err = j.db.StatArea(name); {
 	case errors.Is(err, fs.ErrNotExist):
-		return fmt.Errorf("%s is missing; to rebuild it, run: dumpr && auditcat | applylog", name)
+		return fmt.Errorf("%s is missing; to rebuild it, run: dumpr --at now", name)
 	case err != nil:
 		return err
 	case j.area.Status == control.Recovering:
-		return fault.Conflictf("%s is recovering; go on with auditcat | applylog, or start afresh with dumpr --force", name)
+		return fault.Conflictf("%s is recovering; go on with auditcat | applylog, or start afresh with dumpr --at now --force", name)
 	}
 	return nil
 }
@@ -208,7 +208,7 @@ func (j *job) reportMatch(l *live) error {
 
 func (j *job) loggedDamage(damage error) error {
 	return fault.Damagedf("%s is damaged (%w), but it was logged like that, so the trail's head cannot mend it\n"+
-		"find the last good serial with auditcat --format text, then run: dumpr --force --area %s --until SERIAL && auditcat --until SERIAL | applylog",
+		"find the last good serial with auditcat --format text, then run: dumpr --at SERIAL --force --area %s",
 		j.area.Name, damage, say.Word(j.area.Name))
 }
 

@@ -156,7 +156,7 @@ func (s *Selection) nothingMissing(db *store.DB, c *control.Control) error {
 		if path, err := db.AreaPath(a.Name); err != nil {
 			return err
 		} else if !exists(path) {
-			return fmt.Errorf("%s is missing, but is not in these dumps or was not yet an area then; run dumpr --area %s", a.Name, say.Word(a.Name))
+			return fmt.Errorf("%s is missing, but is not in these dumps or was not yet an area then; run dumpr --at now --area %s", a.Name, say.Word(a.Name))
 		} else if a.Status == control.Recovering && f.Area(a.Name) == nil {
 			return fault.Conflictf("%s is recovering, and its file is not from a dump; replace it with dumpr --force, or accept it with ctlfile up %s", a.Name, say.Path(a.Name))
 		} else if a.Status == control.Recovering {

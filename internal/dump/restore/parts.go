@@ -138,8 +138,11 @@ func (s *Selection) noDump(p *part, doubtful bool) error {
 	}
 	for _, e := range s.dumps {
 		if a := e.Area(p.Name); a != nil && a.Added >= p.First && a.Serial > s.until {
-			return fmt.Errorf("the oldest dump of %s is at serial %d, after serial %d; choose a later point, "+
-				"or restore that dump and take it back with auditcat --since %[3]d | applylog --undo", p.Name, e.Header.Serial, s.until)
+			advice := "choose a later point, or use --at, which can go back from a later state"
+			if s.request.Exact {
+				advice = fmt.Sprintf("choose a later point, or restore that dump and take it back with auditcat --since %d | applylog --undo", s.until)
+			}
+			return fmt.Errorf("the oldest dump of %s is at serial %d, after serial %d; %s", p.Name, e.Header.Serial, s.until, advice)
 		}
 	}
 	return fmt.Errorf("there is no dump of %s; write one with dumpw (if the file is lost, first run ctlfile down %s, "+

@@ -54,8 +54,7 @@ func (t *site) plan(parts []*part, pathOf func(name string) (string, error)) err
 // files lists the area's file and the sidecars that it may have, the file first.
 func (p *place) files() []string {
 	files := []string{p.path}
-	// An encrypted database is a plain file to us, but SQLite would lay its old WAL or journal over the new file all the same.
-	if p.entry.Kind == record.SQLite || p.entry.Kind == record.File && hasSQLiteLog(p.path) {
+	if HasSidecars(p.entry.Kind, p.path) {
 		for _, suffix := range store.Sidecars {
 			files = append(files, p.path+suffix)
 		}
@@ -63,7 +62,12 @@ func (p *place) files() []string {
 	return files
 }
 
-func hasSQLiteLog(path string) bool {
+// HasSidecars reports whether the -wal, -shm and -journal beside an area's file are SQLite's. An encrypted
+// database is a plain file to us, but SQLite would lay its old WAL or journal over a new file all the same.
+func HasSidecars(kind record.Kind, path string) bool {
+	if kind != record.File {
+		return kind == record.SQLite
+	}
 	const journalMagic = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
 	var start [len(journalMagic)]byte
 	if journal, err := os.OpenFile(path+"-journal", os.O_RDONLY|syscall.O_NONBLOCK, 0); err == nil {

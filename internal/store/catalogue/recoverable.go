@@ -2,6 +2,7 @@ package catalogue
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"afterlook/formats/control"
@@ -42,7 +43,7 @@ func (h History) Within(stretch record.Span) (r *Recoverable, lacking []string) 
 		if a.Added > stretch.First { // the trail has all of it
 			continue
 		}
-		if e := h.firstDump(a, stretch); e != nil {
+		if e := h.firstDump(SpanOf(a), stretch); e != nil {
 			first = max(first, min(e.Header.Serial, stretch.Last))
 		} else {
 			lacking = append(lacking, a.Name)
@@ -51,18 +52,84 @@ func (h History) Within(stretch record.Span) (r *Recoverable, lacking []string) 
 	if lacking != nil {
 		return nil, lacking
 	}
+	if first = max(first, h.afterRemoved(stretch)); first > stretch.Last {
+		return nil, nil
+	}
 	return &Recoverable{First: first, FirstTime: h.timeOf(first), Last: stretch.Last, LastTime: h.timeOf(stretch.Last)}, nil
 }
 
 // firstDump returns the oldest dump that gives an area at a serial of the stretch.
-func (h History) firstDump(a *control.Area, stretch record.Span) *Entry {
-	l := h.Dumps.links(a.Name)
+func (h History) firstDump(span AreaSpan, stretch record.Span) *Entry {
+	l := h.Dumps.links(span.Name)
 	for _, e := range h.Dumps {
-		if Holds(e, a) && e.Header.Serial >= stretch.First && e.Area(a.Name).Serial <= stretch.Last && l.whole(e) {
+		if span.holds(e.Area(span.Name), stretch.Last) && e.Header.Serial >= stretch.First && l.whole(e) {
 			return e
 		}
 	}
 	return nil
+}
+
+// afterRemoved returns the serial from which the areas that were removed since do not need the damaged trail before a stretch.
+func (h History) afterRemoved(stretch record.Span) (first uint64) {
+	if len(h.Control.Removed) == 0 {
+		return 0
+	}
+	if start, err := h.Trail.Start(); err == nil && start.PrevSerial == stretch.First {
+		return 0
+	}
+	for _, r := range h.Control.Removed {
+		span, _ := SpanAt(h.Control, r.Name, r.Serial)
+		if r.Serial < stretch.First || span.First > stretch.First {
+			continue
+		} else if e := h.firstDump(span, stretch); e != nil {
+			first = max(first, min(e.Header.Serial, r.Serial+1))
+		} else {
+			first = max(first, r.Serial+1)
+		}
+	}
+	return first
+}
+
+// Alone returns each serial at which the dumps give every area with no help from the trail.
+// Without a control file, the areas are those that the dumps name.
+func (h History) Alone() (found []*Recoverable) {
+	byArea, known := map[string]*links{}, map[string]bool{}
+	for i := 0; i < len(h.Dumps); {
+		first, whole := h.Dumps[i].Header, map[string]bool{}
+		if first == nil {
+			i++
+			continue
+		}
+		for ; i < len(h.Dumps) && h.Dumps[i].Header.Serial == first.Serial; i++ {
+			for _, a := range h.Dumps[i].Header.Areas {
+				if byArea[a.Name] == nil {
+					byArea[a.Name], known[a.Name] = h.Dumps.links(a.Name), true
+				}
+				if byArea[a.Name].whole(h.Dumps[i]) {
+					whole[a.Name] = true
+				}
+			}
+		}
+		complete := len(whole) == len(known)
+		if h.Control != nil {
+			complete = len(whole) > 0 && first.Serial <= h.Control.Head.Serial && h.allAreas(whole, first.Serial)
+		}
+		if complete {
+			found = append(found, &Recoverable{first.Serial, first.Time, first.Serial, first.Time})
+		}
+	}
+	return found
+}
+
+// allAreas reports whether a set has each name that was an area at a serial.
+func (h History) allAreas(names map[string]bool, serial uint64) bool {
+	return !slices.ContainsFunc(h.Control.AllNames(), func(name string) bool {
+		if names[name] {
+			return false
+		}
+		span, found := SpanAt(h.Control, name, serial)
+		return found && span.Last >= serial
+	})
 }
 
 // Holds reports whether a dump has an area, and not just an earlier one of the same name.
