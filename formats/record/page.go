@@ -1,6 +1,6 @@
 package record
 
-import "bytes"
+import "math"
 
 // Page is what a page record does to its file.
 type Page struct {
@@ -14,6 +14,7 @@ type Page struct {
 // It reports false for anything but a sound page record in the [Encoder]'s own spelling; use those two then.
 func SplitPage(b []byte, runs []Run) (page Page, allRuns []Run, rest []byte, ok bool) {
 	const opening = "\x86\xa4type\xa4page\xa6serial"
+	const arrayOfThree = 0x93
 	c := cursor{b: b}
 	if !c.literal(opening) {
 		return page, runs, b, false
@@ -28,11 +29,13 @@ func SplitPage(b []byte, runs []Run) (page Page, allRuns []Run, rest []byte, ok 
 	ok = ok && c.literal("\xa4runs")
 	allRuns = runs
 	for n := c.limited(c.array()); n > 0 && ok; n-- {
-		ok = c.literal("\x93")
+		if ok = len(c.b) > 0 && c.b[0] == arrayOfThree; ok {
+			c.b = c.b[1:]
+		}
 		allRuns = append(allRuns, Run{c.offset(), c.shortBinary(), c.shortBinary()})
 	}
 	page.Runs = allRuns[len(runs):]
-	if !ok || c.err != nil || page.Number == 0 || page.validate() != nil {
+	if !ok || c.err != nil || page.Number == 0 || !page.sound() {
 		return Page{}, runs, b, false
 	}
 	return page, allRuns, c.b, true
@@ -40,7 +43,7 @@ func SplitPage(b []byte, runs []Run) (page Page, allRuns []Run, rest []byte, ok 
 
 // literal consumes these very bytes, if they come next.
 func (c *cursor) literal(encoded string) bool {
-	found := bytes.HasPrefix(c.b, []byte(encoded))
+	found := len(c.b) >= len(encoded) && string(c.b[:len(encoded)]) == encoded
 	if found {
 		c.b = c.b[len(encoded):]
 	}
@@ -68,7 +71,13 @@ func (c *cursor) shortBinary() []byte {
 	return c.binary()
 }
 
-func (p Page) validate() error {
-	rec := Record{Type: TypePage, Page: p.Number, PageSize: p.Size, Runs: p.Runs}
-	return rec.validate()
+// sound is [Record.validate] without the cost of a Record.
+func (p *Page) sound() bool {
+	for i := range p.Runs {
+		run := &p.Runs[i]
+		if len(run.Old) != len(run.New) && len(run.Old) > 0 && len(run.New) > 0 || run.Offset > int64(p.Size-run.Len()) {
+			return false
+		}
+	}
+	return p.Size > 0 && p.Size <= maxPageSize && p.Size%SumUnit == 0 && p.Number <= math.MaxInt64/maxPageSize
 }

@@ -9,7 +9,8 @@ import (
 // Chunks passes visit the transactions after since, up to until, as runs of
 // whole records that are valid during the call. The marks, runs and notes at
 // those serials, and at since itself, come in their places. A since from before
-// the trail's start is a [*Pruned].
+// the trail's start is a [*Pruned]. Damage in the transactions up to since is
+// passed over if it can be, and the marks, runs and notes at since with it.
 func (t *Trail) Chunks(since, until uint64, visit func(records []byte) error) error {
 	return t.Blocks(since, until, func(_ *Header, records []byte) error { return visit(records) })
 }
@@ -18,11 +19,13 @@ func (t *Trail) Chunks(since, until uint64, visit func(records []byte) error) er
 func (t *Trail) Blocks(since, until uint64, visit func(h *Header, records []byte) error) error {
 	r := chunker{trail: t, since: since, until: until, visit: visit, reached: since}
 	err := t.Seek(func(h *Header) bool { return h.Serial >= since }).Each(r.take)
-	if r.mayPass(err) && !r.begun && since < until {
-		r.started = true // After checks that
-		err = t.After(since).Each(r.take)
+	if r.isDamage(err) && !r.begun && (since > 0 || t.Lenient) {
+		r.started, err = true, nil // After checks the start
+		if since < until {
+			err = t.After(since).Each(r.take)
+		}
 	}
-	if r.mayPass(err) && r.reached >= until {
+	if r.isDamage(err) && t.Lenient && r.reached >= until {
 		return nil
 	}
 	return err
@@ -39,8 +42,8 @@ type chunker struct {
 	failed  bool   // visit has
 }
 
-func (r *chunker) mayPass(err error) bool {
-	return r.trail.Lenient && !r.failed && errors.Is(err, record.ErrDamaged)
+func (r *chunker) isDamage(err error) bool {
+	return !r.failed && errors.Is(err, record.ErrDamaged)
 }
 
 func (r *chunker) take(c *Cursor, h *Header) error {

@@ -44,11 +44,15 @@ type Job struct {
 	// Dumps are read newest first, so that each byte is written once and no dump has to read the file.
 	dumped  *dump.Area
 	left    catalogue.Chain
-	covered dump.Units // by newer dumps
-	limit   int64      // what older dumps hold beyond it was cut off later
-	sum     record.Sum // of what has been written
-	length  int64      // of the file on disk
-	goal    uint64     // the last serial that it wants from the trail
+	covered dump.Units        // by newer dumps
+	limit   int64             // what older dumps hold beyond it was cut off later
+	sum     record.Sum        // of what the dumps gave
+	change  record.Sum        // what the trail's edits have added to that
+	windows map[int64]*window // edits that are yet to be made
+	// streamed says that its edits were gathered first, to be laid over its oldest dump as that is read.
+	streamed *windows
+	length   int64  // of the file on disk
+	goal     uint64 // the last serial that it wants from the trail
 }
 
 // Area returns what the chain's newest dump says about the area.
@@ -73,10 +77,30 @@ type Plan struct {
 // Run makes each job's area, if there is anything to make it from. However many
 // areas there are, it reads each dump once, and the trail once.
 func (p Plan) Run(jobs []*Job) error {
-	if err := p.fromDumps(jobs); err != nil || p.Control == nil {
+	for _, j := range jobs {
+		p.start(j)
+	}
+	if p.Control == nil {
+		return p.fromDumps(jobs)
+	}
+	r := &replay{jobs: map[string]*Job{}, exact: p.Exact}
+	defer r.close()
+	first, streamed := p.split(jobs, &r.windows)
+	if err := p.fromDumps(first); err != nil {
 		return err
 	}
-	if err := p.forward(jobs); err != nil || !p.Exact {
+	if err := p.gather(r, jobs); err != nil {
+		return err
+	}
+	once := p
+	once.Fallback = false // an older dump would need more of the trail
+	if err := once.fromDumps(streamed); p.mayFallBack(err) {
+		r.close()
+		return p.runAgain(jobs, streamed, err)
+	} else if err != nil {
+		return err
+	}
+	if err := r.finish(); err != nil || !p.Exact {
 		return err
 	}
 	for _, j := range jobs {
@@ -85,10 +109,62 @@ func (p Plan) Run(jobs []*Job) error {
 	return nil
 }
 
-func (p Plan) fromDumps(jobs []*Job) error {
+// leastStreamed is the size from which a file is worth writing once, rather than from its dumps and again with its edits.
+const leastStreamed = 2 * windowSize
+
+// split picks the jobs whose dumps are read after the trail. They are databases, since a splice needs the file at hand.
+func (p Plan) split(jobs []*Job, w *windows) (first, streamed []*Job) {
 	for _, j := range jobs {
-		p.start(j)
+		if a := j.dumped; j.Chain == nil || !p.Exact || a.Kind != record.SQLite || a.Size < leastStreamed || j.Serial >= p.goal(j) || p.outweighs(j) {
+			first = append(first, j)
+			continue
+		}
+		j.made()
+		j.streamed, streamed = w, append(streamed, j)
 	}
+	return first, streamed
+}
+
+// outweighs reports whether a job's edits could take much more scratch space than its file.
+func (p Plan) outweighs(j *Job) bool {
+	if j.Damage != nil { // and try no second dump this way
+		return true
+	}
+	t, err := p.Source.Trail()
+	return err != nil || t.Distance(j.Serial, p.goal(j)) > max(j.dumped.Size, maxScratch/2)
+}
+
+func (p Plan) mayFallBack(err error) bool {
+	_, ownFault := errors.AsType[*catalogue.VisitorError](err)
+	return p.Fallback && !ownFault && catalogue.IsDamage(err)
+}
+
+func (p Plan) runAgain(jobs, damaged []*Job, cause error) error {
+	p.Say.Warn("%v; looking for an older dump", cause)
+	for _, j := range damaged {
+		j.Damage = cause
+	}
+	for _, j := range jobs {
+		if err := j.reset(); err != nil {
+			return err
+		}
+	}
+	return p.Run(jobs)
+}
+
+func (j *Job) reset() error {
+	*j = Job{AreaSpan: j.AreaSpan, File: j.File, Damage: j.Damage}
+	if j.File == nil {
+		return nil
+	}
+	return j.File.Truncate(0)
+}
+
+func (j *Job) made() {
+	j.Made, j.Kind, j.State, j.length = true, j.dumped.Kind, j.dumped.State, j.dumped.Size
+}
+
+func (p Plan) fromDumps(jobs []*Job) error {
 	bar := progress.Start(p.Say, p.Label, storedSize(jobs))
 	defer bar.Done()
 	for {
@@ -100,10 +176,9 @@ func (p Plan) fromDumps(jobs []*Job) error {
 		if err == nil {
 			err = lay(e, group, bar)
 		}
-		_, ownFault := errors.AsType[*catalogue.VisitorError](err)
 		if err == nil {
 			continue
-		} else if ownFault || !p.Fallback || !catalogue.IsDamage(err) {
+		} else if !p.mayFallBack(err) {
 			return err
 		}
 		bar.Done()
@@ -116,7 +191,7 @@ func (p Plan) fromDumps(jobs []*Job) error {
 
 func (p Plan) start(j *Job) {
 	j.Chain = p.Dumps.Chain(j.AreaSpan, p.Until)
-	j.left, j.covered, j.sum, j.Serial = j.Chain, dump.Units{}, 0, 0
+	j.left, j.covered = j.Chain, dump.Units{}
 	if j.Chain != nil {
 		j.dumped = j.Chain.Tip().Area(j.Name)
 		j.limit, j.Serial = j.dumped.Size, min(j.Chain.Tip().Header.Serial, p.Until)
@@ -125,13 +200,11 @@ func (p Plan) start(j *Job) {
 
 func (p Plan) restart(group map[string]*Job, cause error) error {
 	for _, j := range group {
-		j.Damage, j.Made, j.State, j.length = cause, false, record.State{}, 0
-		p.start(j)
-		if j.File != nil {
-			if err := j.File.Truncate(0); err != nil {
-				return err
-			}
+		j.Damage = cause
+		if err := j.reset(); err != nil {
+			return err
 		}
+		p.start(j)
 	}
 	return nil
 }
@@ -202,7 +275,7 @@ func (j *Job) take(x dump.Extent) error {
 		if j.File == nil || overlay.IsZero(data) {
 			continue
 		}
-		if _, err := j.File.WriteAt(data, from); err != nil {
+		if err := j.write(from, data); err != nil {
 			return err
 		}
 	}
@@ -212,6 +285,16 @@ func (j *Job) take(x dump.Extent) error {
 	return nil
 }
 
+func (j *Job) write(offset int64, data []byte) error {
+	if j.streamed != nil && len(j.left) == 1 {
+		if taken, err := j.streamed.put(j, offset, data); taken || err != nil {
+			return err
+		}
+	}
+	_, err := j.File.WriteAt(data, offset)
+	return err
+}
+
 func (j *Job) finish() error {
 	area, tip := j.Area(), j.Chain.Tip()
 	j.covered = nil
@@ -219,7 +302,9 @@ func (j *Job) finish() error {
 		tip.MarkDamaged(j.Name)
 		return fault.Damagedf("%s: %s does not match its checksum when laid over the dumps before it", tip.Path, j.Name)
 	}
-	j.Made, j.Kind, j.State, j.length = true, area.Kind, area.State, area.Size
+	if j.streamed == nil {
+		j.made()
+	}
 	if j.File == nil {
 		return nil
 	}

@@ -3,6 +3,7 @@ package materialize
 import (
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
+	"slices"
 )
 
 // Pages visits the begin, page and commit records of the transactions after since, up to until,
@@ -54,7 +55,8 @@ type item struct {
 }
 
 func decode(b *trail.Batch, d *decoded) (err error) {
-	d.items, d.runs, d.used = d.items[:0], d.runs[:0], 0
+	const perItem, perRun = 400, 100 // bytes of records, as a rule
+	d.items, d.runs, d.used = slices.Grow(d.items[:0], min(len(b.Records), 1<<20)/perItem), slices.Grow(d.runs[:0], min(len(b.Records), 1<<20)/perRun), 0
 	for rest := b.Records; len(rest) > 0 && err == nil; {
 		var page record.Page
 		var ok bool

@@ -11,6 +11,7 @@ import (
 	"afterlook/internal/base/overlay"
 	"afterlook/internal/base/progress"
 	"afterlook/internal/base/say"
+	"afterlook/internal/base/scratch"
 	"afterlook/internal/store"
 	"afterlook/internal/store/catalogue"
 )
@@ -55,10 +56,9 @@ func Area(report *say.Reporter, src store.Source, name string, until uint64, dst
 	return job.State, nil
 }
 
-// forward takes the jobs on from their dumps by the trail, and makes those that have no dump from
+// gather reads the edits that take the jobs on from their dumps, and that make those with no dump from
 // the transaction that added their area. It reads the trail once for them all, and only if it must.
-func (p Plan) forward(jobs []*Job) error {
-	r := &replay{jobs: map[string]*Job{}, exact: p.Exact, cache: cache{index: map[unitKey]*unit{}}}
+func (p Plan) gather(r *replay, jobs []*Job) error {
 	var t *trail.Trail
 	since, until := catalogue.Newest, uint64(0)
 	for _, j := range jobs {
@@ -72,28 +72,34 @@ func (p Plan) forward(jobs []*Job) error {
 			}
 		}
 		if j.Made || j.startAtAdd(t) {
+			j.windows, r.streaming = map[int64]*window{}, r.streaming || j.streamed != nil
+			r.windows.log = scratch.Spool{Dir: filepath.Dir(j.File.Name()), Limit: 256 << 10}
 			r.jobs[j.Name], since, until = j, min(since, j.Serial), max(until, j.goal)
 		}
 	}
-	if len(r.jobs) > 0 {
-		r.left, r.bar = len(r.jobs), progress.Start(p.Say, "replaying", 0)
-		defer r.bar.Done()
-		defer r.dropSplices()
-		if err := Pages(t, since, until, r.wants, r.take); catalogue.IsDamage(err) {
-			return &TrailError{err, max(r.reached, since)}
-		} else if err != nil {
-			return err
-		}
+	if len(r.jobs) == 0 {
+		return nil
 	}
-	return r.finish()
+	r.left, r.bar = len(r.jobs), progress.Start(p.Say, "replaying", 0)
+	defer r.bar.Done()
+	err := Pages(t, since, until, r.wants, r.take)
+	if catalogue.IsDamage(err) {
+		return &TrailError{err, max(r.reached, since)}
+	}
+	return err
 }
 
-// needsTrail sets the last serial that can change a job's file, and reports whether its dumps stop short of that.
-func (p Plan) needsTrail(j *Job) bool {
-	j.goal = min(p.Until, j.Last)
+// goal returns the last serial that can change a job's file.
+func (p Plan) goal(j *Job) uint64 {
 	if a := p.Control.Area(j.Name); a != nil && j.Last == catalogue.Newest {
-		j.goal = min(j.goal, a.Serial)
+		return min(p.Until, a.Serial)
 	}
+	return min(p.Until, j.Last)
+}
+
+// needsTrail sets a job's goal, and reports whether its dumps stop short of that.
+func (p Plan) needsTrail(j *Job) bool {
+	j.goal = p.goal(j)
 	if j.Made {
 		return p.Exact && j.Serial < j.goal
 	}
@@ -114,11 +120,12 @@ func (j *Job) startAtAdd(t *trail.Trail) bool {
 // replay plays transactions on the jobs' files. It checks that each starts from the state that the one
 // before it left, and proves each file's checksum once, at the end.
 type replay struct {
-	jobs  map[string]*Job
-	exact bool
-	left  int // jobs that still want transactions
-	cache cache
-	bar   *progress.Bar
+	jobs      map[string]*Job
+	exact     bool
+	left      int // jobs that still want transactions
+	windows   windows
+	streaming bool // some job has no file yet to make its edits in
+	bar       *progress.Bar
 
 	current *Job
 	reached uint64 // the last transaction that is known to be whole
@@ -171,7 +178,7 @@ func (r *replay) begin(j *Job, rec *record.Record) error {
 	if !rec.Splice || j == r.splicing {
 		return nil
 	}
-	if err := errors.Join(r.endSplices(), r.cache.flush(j)); err != nil {
+	if err := errors.Join(r.endSplices(), r.windows.flush(j)); err != nil {
 		return err
 	}
 	if err := j.prove(); err != nil {
@@ -188,13 +195,11 @@ func (r *replay) page(j *Job, rec *record.Record) error {
 		return fault.Damagedf("%s: serial %d holds a page record that does not belong in it", j.Name, rec.Serial)
 	}
 	r.bar.Add(int64(rec.PageSize))
-	for i := range rec.Runs {
-		if err := r.cache.patch(j, rec.PageOffset()+rec.Runs[i].Offset, &rec.Runs[i]); err != nil {
-			return err
-		}
-	}
-	return nil
+	return r.windows.add(j, rec)
 }
+
+// maxScratch is how many bytes of edits are gathered before they are made, if they can be.
+const maxScratch = 1 << 30
 
 func (r *replay) commit(j *Job, rec *record.Record) error {
 	if rec.New == nil {
@@ -202,6 +207,12 @@ func (r *replay) commit(j *Job, rec *record.Record) error {
 	}
 	j.State, j.Serial, r.reached = *rec.New, rec.Serial, rec.Serial
 	j.Transactions++
+	if r.windows.log.Size() > maxScratch && !r.streaming {
+		if err := r.finish(); err != nil {
+			return err
+		}
+		r.windows.log.Reset()
+	}
 	if j.Serial == j.goal {
 		return r.done()
 	}
@@ -222,7 +233,7 @@ func (r *replay) endSplices() error {
 		return nil
 	}
 	defer r.dropSplices()
-	j.sum, j.length = r.player.State.Sum, r.player.State.Size
+	j.sum, j.change, j.length = r.player.State.Sum, 0, r.player.State.Size
 	return r.image.FlushTo(j.File)
 }
 
@@ -234,10 +245,13 @@ func (r *replay) dropSplices() {
 }
 
 func (r *replay) finish() error {
-	if err := errors.Join(r.endSplices(), r.cache.flush(nil)); err != nil {
+	if err := r.endSplices(); err != nil {
 		return err
 	}
 	for _, j := range r.jobs {
+		if err := r.windows.flush(j); err != nil {
+			return err
+		}
 		if err := j.prove(); err != nil {
 			return err
 		}
@@ -245,11 +259,16 @@ func (r *replay) finish() error {
 	return nil
 }
 
+func (r *replay) close() {
+	r.dropSplices()
+	r.windows.log.Reset()
+}
+
 // prove compares the checksum of a file that has all its edits with the logged one, and gives the file its size.
 // Bytes that a file loses are logged as going to zeros, so until now it could be left longer.
 func (j *Job) prove() error {
-	if j.sum != j.State.Sum {
-		return fault.Damagedf("%s, rebuilt, has checksum %s at serial %d, not the logged %s; run ctlfile verify", j.Name, j.sum, j.Serial, j.State.Sum)
+	if j.sum+j.change != j.State.Sum {
+		return fault.Damagedf("%s, rebuilt, has checksum %s at serial %d, not the logged %s; run ctlfile verify", j.Name, j.sum+j.change, j.Serial, j.State.Sum)
 	}
 	j.length = j.State.Size
 	return j.File.Truncate(j.length)
