@@ -76,7 +76,7 @@ func (r *Report) lookAtCapture(db *store.DB, a *control.Area, area *Area, path s
 		area.Capture, area.Why = Off, "it is "+string(a.Status)
 		return
 	case beating:
-		area.Queued, waiting = entry.Queued, entry.Behind
+		area.Advice, area.Queued, waiting = entry.Advice, entry.Queued, entry.Behind
 		if waiting.IsZero() && health.Probe(path) != entry.Probe {
 			waiting = r.account.Heartbeat
 		}

@@ -77,6 +77,7 @@ type Area struct {
 
 	Capture Capture `json:"capture"`
 	Why     string  `json:"why,omitempty"`
+	Advice  string  `json:"advice,omitempty"`
 	// Lag is how long, at most, the oldest change that is not logged has waited.
 	Lag    float64 `json:"lag_seconds"`
 	Queued int64   `json:"queued_bytes"`

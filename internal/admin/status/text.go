@@ -61,7 +61,8 @@ func (r *Report) WriteText(out io.Writer, all bool) error {
 	add("head", "%v", point.At{Serial: r.Serial, Time: r.Time})
 	add("hash", "%s", r.Hash)
 	add("follower", "%s", r.followerText())
-	rows = slices.Concat(rows, r.captureRows(), lines("advice", r.Advice), lines("evidence", r.Evidence), lines("", r.EvidenceAdvice))
+	rows = slices.Concat(rows, r.grouped("capture", Area.captureText), r.grouped("advice", func(a Area) string { return a.Advice }),
+		lines("advice", r.Advice), lines("evidence", r.Evidence), lines("", r.EvidenceAdvice))
 	dumped, recoverable := "none", "nothing"
 	if d := r.LastDump; d != nil {
 		dumped = fmt.Sprintf("%s at serial %d, %s, %s ago", d.Kind, d.Serial, say.Bytes(d.Bytes), age(r.now.Sub(d.Created)))
@@ -131,31 +132,36 @@ func (r *Report) areaRows(all bool) (rows [][]string) {
 // behind reports whether an area lags by more than a working follower's would.
 func (a Area) behind() bool { return a.Lag >= 1 }
 
-// captureRows words how the areas are captured, with a row for each way and not for each area.
-func (r *Report) captureRows() (rows [][]string) {
-	var ways []string
+// grouped gives a row to each text that some areas have, and not to each area.
+func (r *Report) grouped(label string, textOf func(Area) string) (rows [][]string) {
+	var texts []string
 	areas := map[string][]string{}
 	for _, a := range r.Areas {
-		way := strings.ReplaceAll(string(a.Capture), "-", " ")
-		if a.Why != "" {
-			way += ": " + a.Why
+		text := textOf(a)
+		if text != "" && areas[text] == nil {
+			texts = append(texts, text)
 		}
-		if areas[way] == nil {
-			ways = append(ways, way)
-		}
-		areas[way] = append(areas[way], a.Name)
+		areas[text] = append(areas[text], a.Name)
 	}
-	for i, way := range ways {
+	for i, text := range texts {
 		if i == shownRows {
-			return append(rows, []string{"capture", fmt.Sprintf("and %s more; see --json", say.Count(len(ways)-i, "way"))})
+			return append(rows, []string{label, fmt.Sprintf("and %d more; see --json", len(texts)-i)})
 		}
-		names := strings.Join(areas[way], ", ")
-		if len(areas[way]) > 3 {
-			names = say.Count(len(areas[way]), "area")
+		names := strings.Join(areas[text], ", ")
+		if len(areas[text]) > 3 {
+			names = say.Count(len(areas[text]), "area")
 		}
-		rows = append(rows, lines("capture", names+": "+way)...)
+		rows = append(rows, lines(label, names+": "+text)...)
 	}
 	return rows
+}
+
+func (a Area) captureText() string {
+	text := strings.ReplaceAll(string(a.Capture), "-", " ")
+	if a.Why != "" {
+		text += ": " + a.Why
+	}
+	return text
 }
 
 // followerText claims each commit only if that is true of every database.
@@ -164,7 +170,7 @@ func (r *Report) followerText() string {
 		return string(r.Follower)
 	}
 	if r.Advice == "" && !slices.ContainsFunc(r.Areas, func(a Area) bool {
-		return a.Capture == Failing || a.Capture == Merged && a.Kind == record.SQLite || a.behind()
+		return a.Capture == Failing || (a.Capture == Merged || a.Advice != "") && a.Kind == record.SQLite || a.behind()
 	}) {
 		return "capturing each commit"
 	}

@@ -47,6 +47,7 @@ type Report struct {
 type Area struct {
 	Probe   string    `json:"probe"`             // of the last state that is known to be logged
 	Merged  string    `json:"merged,omitempty"`  // why commits are not logged singly
+	Advice  string    `json:"advice,omitempty"`  // a cost that is worth knowing
 	Failure string    `json:"failure,omitempty"` // why they are not logged at all
 	Behind  time.Time `json:"behind,omitzero"`   // since when a change has waited
 	Queued  int64     `json:"queued,omitempty"`  // bytes of commits that wait

@@ -17,6 +17,7 @@ type follower struct {
 	*writer
 	always      bool
 	onFollowing func()
+	polled      time.Time
 	following   *disk.Lock
 	stopShip    func()
 }
@@ -24,31 +25,46 @@ type follower struct {
 func (f *follower) loop(r *role) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	var stirred <-chan struct{} // only while dozing
 	for f.broken == nil {
 		select {
 		case <-r.stop:
 			return
 		case call := <-r.calls:
 			call(f.writer)
-		case <-timer.C:
-			if f.checkHome() != nil {
-				return
-			}
-			timer.Reset(f.control.Settings.PollInterval)
-			f.reviewClients()
-			if f.standingBy() {
-				timer.Reset(time.Millisecond)
-				f.answer(f.standby.client)
+			if stirred == nil {
 				continue
 			}
-			f.look()
-			f.answerAll()
-			if f.standingBy() {
-				timer.Reset(time.Millisecond)
-			} else {
-				_ = f.saveAtPause() // a failure breaks the writer
-			}
+		case <-stirred:
+			time.Sleep(time.Until(f.polled.Add(f.control.Settings.PollInterval))) // the events may be a stranger's, and many
+		case <-timer.C:
 		}
+		f.polled, stirred = time.Now(), nil
+		f.poll()
+		pause := f.control.Settings.PollInterval
+		if f.standingBy() {
+			pause = time.Millisecond
+		} else if f.monitor != nil && f.monitor.schedule.canDoze(f.areas) && f.waiting.IsZero() && !f.watches.prompted.Load() {
+			pause, stirred = max(pause, dozeInterval), f.monitor.schedule.stirred
+		}
+		timer.Reset(pause - time.Since(f.polled))
+	}
+}
+
+// poll is one round of the writer's work. A failure breaks the writer.
+func (f *follower) poll() {
+	if f.checkHome() != nil {
+		return
+	}
+	f.reviewClients()
+	if f.standingBy() {
+		f.answer(f.standby.client)
+		return
+	}
+	f.look()
+	f.answerAll()
+	if !f.standingBy() {
+		_ = f.saveAtPause()
 	}
 }
 

@@ -1,7 +1,6 @@
 package writer
 
 import (
-	"encoding/binary"
 	"errors"
 	"maps"
 	"os"
@@ -12,6 +11,7 @@ import (
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/capture"
+	"afterlook/internal/sqlite/journal"
 )
 
 // hold pauses the capture of an area while a client makes a change of its own there.
@@ -131,10 +131,10 @@ func onlyChange(a *capture.Area, h *hold, since string) bool {
 
 // changeCounter reads the number that each commit to a rollback-journal database increases.
 func changeCounter(path string) uint32 {
-	var b [4]byte
-	if f, err := os.Open(path); err == nil {
-		defer f.Close()
-		_, _ = f.ReadAt(b[:], 24) // an empty database has had none
+	f, err := os.Open(path)
+	if err != nil {
+		return 0
 	}
-	return binary.BigEndian.Uint32(b[:])
+	defer f.Close()
+	return journal.Counter(f)
 }

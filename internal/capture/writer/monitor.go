@@ -9,7 +9,7 @@ import (
 )
 
 // reportEvery is how often a follower brings its account of the areas up to date. It is well under the least max-lag.
-const reportEvery = 250 * time.Millisecond
+const reportEvery = 200 * time.Millisecond
 
 // monitor is what a writer has while it follows: it looks at areas as the schedule says, and reports how they are doing.
 type monitor struct {
@@ -29,7 +29,9 @@ func startMonitor(w *writer) (*monitor, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &monitor{w: w, schedule: newSchedule(w.watches.notice), publisher: publisher, unwritten: true,
+	s := newSchedule(w.watches.notice)
+	s.watchDir(w.db.Path("requests"))
+	return &monitor{w: w, schedule: s, publisher: publisher, unwritten: true,
 		report: health.Report{Areas: map[string]health.Area{}}, probes: map[*capture.Area]string{}, touched: map[*capture.Area]bool{}}, nil
 }
 
@@ -50,12 +52,13 @@ func (m *monitor) forget(a *capture.Area) {
 func (m *monitor) poll() {
 	w := m.w
 	reporting := m.reportDue()
-	for _, a := range append(m.schedule.urgent(w.areas), m.schedule.sweep(w.areas, w.control.Settings.PollInterval)...) {
+	urgent := m.schedule.urgent(w.areas)
+	for i, a := range append(urgent, m.schedule.sweep(w.areas)...) {
 		if w.broken != nil {
 			return
 		}
 		if w.capturing(a) {
-			m.look(a, reporting)
+			m.look(a, reporting && i < len(urgent))
 		} else {
 			m.schedule.expire(a, time.Now())
 		}
@@ -65,12 +68,12 @@ func (m *monitor) poll() {
 	}
 }
 
-func (m *monitor) look(a *capture.Area, reporting bool) {
+func (m *monitor) look(a *capture.Area, reprobe bool) {
 	w, began := m.w, time.Now()
 	checked, serial := a.Checked, a.Serial
 	// The probe comes first, so that it vouches for no more than the look logs.
 	probe, probed := m.probes[a]
-	probing := a.Path() != "" && (reporting || !probed || m.schedule.activeSince(a).IsZero() && len(w.areas) > fewAreas)
+	probing := a.Path() != "" && (!probed || reprobe)
 	if probing {
 		probe = health.Probe(a.Path())
 	}
@@ -127,7 +130,7 @@ func (m *monitor) publish() {
 
 func (m *monitor) describe(a *capture.Area, lastReport time.Time) health.Area {
 	h, was := a.Health(), m.report.Areas[a.Name]
-	entry := health.Area{Probe: m.probes[a], Merged: h.Merged, Failure: m.w.warnings.trouble(a.Name), Behind: h.Behind, Queued: h.Queued}
+	entry := health.Area{Probe: m.probes[a], Merged: h.Merged, Advice: h.Advice, Failure: m.w.warnings.trouble(a.Name), Behind: h.Behind, Queued: h.Queued}
 	if a.Checked.After(lastReport) || entry.Probe != "" && health.Probe(a.Path()) == entry.Probe {
 		return entry
 	}

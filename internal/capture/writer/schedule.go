@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"maps"
+	"math"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -22,6 +23,8 @@ const (
 	sweepRate = 500
 	// blindSweep is the time for a look at them all, where the system tells of no writes.
 	blindSweep = 500 * time.Millisecond
+	// dozeInterval is the pause between polls while many areas are all quiet. A write or a request ends it at once.
+	dozeInterval = 200 * time.Millisecond
 	// linger is how long an area stays active after a write. The commit that the write is part of makes no event of its own.
 	linger = time.Second
 )
@@ -30,9 +33,12 @@ const (
 // An area is active from a write to its files until it has rested and is logged.
 // Active areas are looked at in each poll, and the others in turn.
 type schedule struct {
-	dirs   *dirwatch.Watcher // nil where the system has none
-	blind  bool              // some directory is not watched
-	cursor int               // of the sweep
+	dirs  *dirwatch.Watcher // nil where the system has none
+	blind bool              // some directory is not watched
+	swept time.Time
+	// stirred is signalled by each event.
+	stirred chan struct{}
+	cursor  int // of the sweep
 
 	mu      sync.Mutex // guards the rest against the watcher's goroutine
 	paths   map[*capture.Area]string
@@ -45,7 +51,8 @@ type activity struct{ since, until time.Time }
 
 // newSchedule also passes to other each event that may mean a file has come or gone.
 func newSchedule(other func(dirwatch.Event)) *schedule {
-	s := &schedule{paths: map[*capture.Area]string{}, byPath: map[string]*capture.Area{}, active: map[*capture.Area]activity{}, wantAll: true}
+	s := &schedule{paths: map[*capture.Area]string{}, byPath: map[string]*capture.Area{}, active: map[*capture.Area]activity{}, wantAll: true,
+		swept: time.Now(), stirred: make(chan struct{}, 1)}
 	var err error
 	s.dirs, err = dirwatch.New(func(e dirwatch.Event) {
 		a, isSidecar := s.notice(e)
@@ -54,6 +61,10 @@ func newSchedule(other func(dirwatch.Event)) *schedule {
 		}
 		if a == nil || e.Renamed && !isSidecar {
 			other(e)
+		}
+		select {
+		case s.stirred <- struct{}{}:
+		default:
 		}
 	})
 	s.blind = err != nil
@@ -121,8 +132,15 @@ func (s *schedule) urgent(all []*capture.Area) []*capture.Area {
 	return slices.SortedFunc(maps.Keys(s.active), func(a, b *capture.Area) int { return s.active[a].since.Compare(s.active[b].since) })
 }
 
-// sweep returns the quiet areas whose turn it is in a poll.
-func (s *schedule) sweep(all []*capture.Area, poll time.Duration) (turn []*capture.Area) {
+// canDoze reports whether polls may be far apart until the next event. Fewer wake-ups are most of what an idle follower can save.
+func (s *schedule) canDoze(all []*capture.Area) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(all) > fewAreas && !s.blind && len(s.active) == 0
+}
+
+// sweep returns the quiet areas whose turn has come since the last.
+func (s *schedule) sweep(all []*capture.Area) (turn []*capture.Area) {
 	if len(all) <= fewAreas {
 		return nil
 	}
@@ -130,7 +148,10 @@ func (s *schedule) sweep(all []*capture.Area, poll time.Duration) (turn []*captu
 	if s.blind {
 		rate = max(rate, float64(len(all))/blindSweep.Seconds())
 	}
-	for range min(max(int(rate*poll.Seconds()), 1), len(all)) {
+	// After a long look at something else, the sweep goes on at its pace, and does not catch up.
+	elapsed := min(time.Since(s.swept), blindSweep)
+	s.swept = time.Now()
+	for range min(int(math.Ceil(rate*elapsed.Seconds())), len(all)) {
 		s.cursor = (s.cursor + 1) % len(all)
 		if a := all[s.cursor]; s.activeSince(a).IsZero() {
 			turn = append(turn, a)

@@ -59,10 +59,10 @@ func (s *watches) notice(e dirwatch.Event) {
 	}
 }
 
-// due keeps unprompted searches to a two-hundredth of the time, and others to a tenth.
+// due keeps unprompted searches to a five-hundredth of the time, and others to a tenth.
 func (s *watches) due() bool {
 	waited := time.Since(s.searched)
-	return waited > max(searchEvery, 200*s.cost) || s.prompted.Load() && waited > max(searchSoon, 10*s.cost)
+	return waited > max(searchEvery, 500*s.cost) || s.prompted.Load() && waited > max(searchSoon, 10*s.cost)
 }
 
 func (s *watches) isGone(name string) bool {
