@@ -84,9 +84,16 @@ func (w *Writer) Write(area int, offset int64, data []byte) error {
 			}
 			w.page.Page = page
 		}
-		n, start := min(len(data), int(PageSize-within)), len(w.runs)
-		w.runs = append(w.runs, data[:n]...)
-		w.page.Runs = append(w.page.Runs, record.Run{Offset: within, New: w.runs[start:]})
+		n := min(len(data), int(PageSize-within))
+		if within+int64(n) == PageSize { // the page is encoded before the caller can reuse these bytes
+			w.page.Runs = append(w.page.Runs, record.Run{Offset: within, New: data[:n]})
+			if err := w.closePage(); err != nil {
+				return err
+			}
+		} else {
+			w.runs = append(w.runs, data[:n]...)
+			w.page.Runs = append(w.page.Runs, record.Run{Offset: within, New: w.runs[len(w.runs)-n:]})
+		}
 		offset, data = offset+int64(n), data[n:]
 	}
 	return nil

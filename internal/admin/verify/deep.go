@@ -182,7 +182,7 @@ func (c *checker) shadow(a *control.Area) error {
 	case err == nil && state == a.State:
 		c.report("shadow", "%s matches the trail", a.Name)
 	case a.Shadow.Serial < a.Serial || c.trailHasGrown():
-		c.report("shadow", "%s is on the move, and was not checked", a.Name)
+		c.report("shadow", "%s is changing, and was not checked", a.Name)
 	default:
 		c.problem("the shadow %s does not match its checksum; remove it and run dumpw, which rebuilds it", path)
 	}

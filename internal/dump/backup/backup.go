@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"afterlook/formats/control"
@@ -153,21 +152,24 @@ func (j *job) pin() (*control.Control, func(), error) {
 	if err != nil {
 		return nil, nil, cause
 	}
-	var sound, failed []string
-	for _, name := range c.AreaNames() {
-		if !j.covers(name) {
-			continue
-		} else if _, err := j.session.Sync(name); err == nil {
-			sound = append(sound, name)
-		} else {
-			failed = append(failed, name)
-		}
-	}
+	sound, failed := j.sift(slices.DeleteFunc(c.AreaNames(), func(name string) bool { return !j.covers(name) }))
 	if len(sound) == 0 || len(failed) == 0 {
 		return nil, nil, cause
 	}
-	j.names, j.leftOut = sound, fmt.Errorf("%w\nnot dumped: %s", cause, strings.Join(failed, ", "))
+	j.names, j.leftOut = sound, fmt.Errorf("%w\nnot dumped: %s", cause, say.Some(failed))
 	return j.session.Pin(sound...)
+}
+
+// sift finds the areas that cannot be logged. It halves the list, because each request costs as much as all areas together.
+func (j *job) sift(names []string) (sound, failed []string) {
+	if _, err := j.session.Sync(names...); err == nil {
+		return names, nil
+	} else if len(names) <= 1 {
+		return nil, names
+	}
+	sound, failed = j.sift(names[:len(names)/2])
+	moreSound, moreFailed := j.sift(names[len(names)/2:])
+	return slices.Concat(sound, moreSound), slices.Concat(failed, moreFailed)
 }
 
 func (j *job) covers(name string) bool { return len(j.names) == 0 || slices.Contains(j.names, name) }

@@ -232,18 +232,8 @@ func (t *site) stopCapture(s *Selection, db *store.DB, session *writer.Session) 
 			live = append(live, p.Name)
 		}
 	}
-	for _, name := range live {
-		if now, err := session.Sync(name); fault.StatusOf(err) == fault.Busy {
-			return err
-		} else if err == nil && now.Area(name).Serial > c.Head.Serial && s.request.Exact {
-			db.Say.Warn("logged the last changes to %s, up to serial %d; the restore leaves them out, and --at %[2]d brings them back", name, now.Area(name).Serial)
-		} else if err == nil && now.Area(name).Serial > c.Head.Serial {
-			db.Say.Warn("logged the last changes to %s, up to serial %d; to go on without them, replay with auditcat --until %d",
-				name, now.Area(name).Serial, c.Head.Serial)
-		} else if err != nil {
-			cause, _, _ := strings.Cut(err.Error(), "\n")
-			db.Say.Warn("%s\nwhat was not yet logged in %s is kept only in the file that is moved aside", cause, name)
-		}
+	if err := s.logLast(session, c.Head.Serial, live); err != nil {
+		return err
 	}
 	// A pause makes a follower let go and, unlike a status, leaves no trace if the restore is refused or killed.
 	names := t.names()
@@ -254,4 +244,31 @@ func (t *site) stopCapture(s *Selection, db *store.DB, session *writer.Session) 
 		return err
 	}
 	return session.SetStatus(control.Recovering, nil, names...)
+}
+
+// logLast logs the pending changes of files that are about to be replaced, as far as they are sound.
+func (s *Selection) logLast(session *writer.Session, head uint64, names []string) error {
+	if len(names) == 0 {
+		return nil
+	}
+	c, err := session.Sync(names...)
+	if fault.StatusOf(err) == fault.Busy {
+		return err
+	} else if err != nil && len(names) > 1 {
+		return errors.Join(s.logLast(session, head, names[:len(names)/2]), s.logLast(session, head, names[len(names)/2:]))
+	} else if err != nil {
+		cause, _, _ := strings.Cut(err.Error(), "\n")
+		s.say.Warn("%s\nwhat was not yet logged in %s is kept only in the file that is moved aside", cause, names[0])
+		return nil
+	}
+	for _, a := range c.Areas {
+		switch {
+		case a.Serial <= head || !slices.Contains(names, a.Name):
+		case s.request.Exact:
+			s.say.Warn("logged the last changes to %s, up to serial %d; the restore leaves them out, and --at %[2]d brings them back", a.Name, a.Serial)
+		default:
+			s.say.Warn("logged the last changes to %s, up to serial %d; to go on without them, replay with auditcat --until %d", a.Name, a.Serial, head)
+		}
+	}
+	return nil
 }

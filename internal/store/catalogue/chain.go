@@ -30,8 +30,8 @@ func SpanAt(c *control.Control, name string, serial uint64) (AreaSpan, bool) {
 	var span AreaSpan
 	var first uint64
 	for _, r := range c.Removed {
-		if r.Name == name && first <= serial {
-			span, first = AreaSpan{name, first, r.Serial}, r.Serial+1
+		if r.Name == name && max(first, r.Added) <= serial {
+			span, first = AreaSpan{name, max(first, r.Added), r.Serial}, r.Serial+1
 		}
 	}
 	return span, span.Name != ""
