@@ -19,10 +19,19 @@ import (
 // Sidecars are the suffixes of the files that SQLite keeps beside a database.
 var Sidecars = []string{"-wal", "-shm", "-journal"}
 
-// AreaPath returns where an area stands under root. It refuses a name that
+// AreaPath is [DB.AreaPath] for any directory, such as a restored copy's.
+func AreaPath(root, name string) (string, error) {
+	path, err := pathInside(root, name)
+	if e, escapes := errors.AsType[*escape](err); escapes && (&DB{Root: root, Store: filepath.Join(root, control.Dir), Say: say.Discard()}).allows(e) {
+		return e.path, nil
+	}
+	return path, err
+}
+
+// pathInside returns where an area stands under root. It refuses a name that
 // leads outside root or to Afterlook's own files, by its spelling or through a
 // symbolic link. The file, and its directories, need not exist.
-func AreaPath(root, name string) (string, error) {
+func pathInside(root, name string) (string, error) {
 	if err := control.CheckName(name); err != nil {
 		return "", err
 	}
@@ -59,7 +68,7 @@ func resolveExisting(path string) (string, error) {
 
 // AreaPath returns where one of the database's areas stands. That may be outside the root, through a link that an operator has accepted.
 func (db *DB) AreaPath(name string) (string, error) {
-	path, err := AreaPath(db.Root, name)
+	path, err := pathInside(db.Root, name)
 	if e, escapes := errors.AsType[*escape](err); escapes && db.allows(e) {
 		path, err = e.path, nil
 	} else if escapes && !IsOwn(e.path) {

@@ -3,6 +3,7 @@ package writer
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/say"
 	"afterlook/internal/capture"
+	"afterlook/internal/store"
 )
 
 func (h handler) setStatus() error {
@@ -92,12 +94,33 @@ func (w *writer) removeAreas(areas []*capture.Area) error {
 	if err := errors.Join(w.changed(), w.flush()); err != nil {
 		return w.broken
 	}
-	for _, a := range areas {
-		if err := disk.Remove(w.db.ShadowPath(a.Name)); err != nil {
-			return err
+	return w.dropShadows()
+}
+
+// dropShadows removes the shadows of former areas, unless a dump may be reading them.
+func (w *writer) dropShadows() error {
+	if len(w.control.Removed) == 0 {
+		return nil
+	}
+	lock, err := disk.TakeLock(w.db.Path(store.ShadowLock), disk.Shared, 0)
+	w.strayShadows = errors.Is(err, disk.ErrLocked)
+	if w.strayShadows {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer lock.Release()
+	former := map[string]bool{}
+	for _, r := range w.control.Removed {
+		former[w.db.ShadowPath(r.Name)] = w.area(r.Name) == nil
+	}
+	entries, _ := os.ReadDir(w.db.Path("shadow")) // if it is lost, there is nothing to remove
+	for _, entry := range entries {
+		if path := w.db.Path("shadow", entry.Name()); former[path] {
+			err = errors.Join(err, disk.Remove(path))
 		}
 	}
-	return nil
+	return err
 }
 
 // addArea logs a new area's contents. The caller records the change to the control file.

@@ -63,6 +63,9 @@ func (f *follower) poll() {
 	}
 	f.look()
 	f.answerAll()
+	if f.strayShadows {
+		_ = f.fail(f.dropShadows())
+	}
 	if !f.standingBy() {
 		_ = f.saveAtPause()
 	}
@@ -96,7 +99,7 @@ func (f *follower) look() {
 		}
 	}
 	if len(f.control.Watches) > 0 && f.watches.due() {
-		if err := f.searchWatches(search{paced: true, keepGone: len(f.runs) > 0}); err != nil && f.broken == nil {
+		if err := f.searchWatches(paced); err != nil && f.broken == nil {
 			f.log.Warn("%v", err)
 		}
 	}
@@ -142,7 +145,7 @@ func (f *follower) announce() {
 func (f *follower) close() error {
 	var err error
 	if f.always && f.checkHome() == nil {
-		err = errors.Join(f.searchWatches(search{keepGone: len(f.runs) > 0}), f.catch(f.present(), false))
+		err = errors.Join(f.searchWatches(atOnce), f.catch(f.present(), false))
 	}
 	f.following.Release()
 	err = cmp.Or(f.writer.close(), err)

@@ -65,9 +65,11 @@ func (h handler) dispatch() error {
 	if !known {
 		return fmt.Errorf("the running auditw does not know the request %q; restart it", h.q.Verb)
 	}
+	if h.q.Exit != 0 {
+		h.watches.failedRun = h.q.Client
+	}
 	if len(h.q.Areas) == 0 && verb.looks {
-		// What a failed run deleted stays an area, so that a rollback can bring it back.
-		if err := h.searchWatches(search{keepGone: h.q.Exit != 0}); err != nil {
+		if err := h.searchWatches(atOnce); err != nil {
 			return err
 		}
 	}

@@ -54,6 +54,8 @@ func (h handler) prepareFor() error { return h.catch(h.named, true) }
 // expect logs what is pending in areas that a client is about to change, and
 // pauses there. The client has the write lock, so the next commit is its own.
 func (h handler) expect() error {
+	h.yielding = true // the application would wait while other areas are logged
+	defer func() { h.yielding = false }()
 	for _, a := range h.named {
 		if held := h.holds[a.Name]; held != nil && held.client != h.q.Client {
 			return fault.Busyf("another applylog is changing %s; try again when it has finished", a.Name)

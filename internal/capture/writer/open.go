@@ -68,7 +68,10 @@ func (w *writer) recover(c *control.Control) error {
 	if err != nil {
 		return err
 	}
-	return w.flush()
+	if err := w.flush(); err != nil {
+		return err
+	}
+	return w.dropShadows()
 }
 
 // noteNewHome notes that the control directory is somewhere new. CheckOwner has let

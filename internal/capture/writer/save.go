@@ -18,14 +18,15 @@ const settleEvery = 30 * time.Second
 
 // backlog is what the writer has yet to make durable, and when it last caught up.
 type backlog struct {
-	unsaved  bool      // the control file is behind
-	pinned   bool      // a dump was reading the shadows at the last try
-	waiting  time.Time // since when something written has not been durable
-	wrote    time.Time
-	settled  time.Time
-	yielding bool
-	yielded  time.Time
-	flushed  func() // called after the head has moved
+	unsaved      bool      // the control file is behind
+	pinned       bool      // a dump was reading the shadows at the last try
+	strayShadows bool      // of former areas, which a dump kept from being removed
+	waiting      time.Time // since when something written has not been durable
+	wrote        time.Time
+	settled      time.Time
+	yielding     bool
+	yielded      time.Time
+	flushed      func() // called after the head has moved
 }
 
 func (w *writer) flush() error { return w.save(false, false) }

@@ -20,7 +20,7 @@ const (
 	// fewAreas is how many areas are each looked at in every poll, and keep their caches.
 	fewAreas = 32
 	// sweepRate is how many quiet areas are looked at each second, beyond that.
-	sweepRate = 500
+	sweepRate = 400
 	// blindSweep is the time for a look at them all, where the system tells of no writes.
 	blindSweep = 500 * time.Millisecond
 	// dozeInterval is the pause between polls while many areas are all quiet. A write or a request ends it at once.

@@ -38,6 +38,7 @@ type watches struct {
 	cost      time.Duration // of the last search
 	gone      []string      // sorted
 	goneSince time.Time     // when that list last changed
+	failedRun string        // the client of the last run to fail, which may yet bring back what it deleted
 	waiting   map[string]newFile
 }
 
@@ -80,15 +81,14 @@ func (s *watches) refusals() map[string]string {
 	return refusals
 }
 
-// search says how to bring the areas into line with the watched patterns.
-type search struct {
-	paced    bool // leave files that have only just come or gone for a later search
-	keepGone bool // retire nothing, as a run may yet be rolled back
-}
+// pacing says whether a search leaves the files that have only just come or gone to a later one.
+type pacing bool
+
+const paced, atOnce pacing = true, false
 
 // searchWatches makes areas of the new files that match a pattern, and retires the areas whose files were deleted.
 // A file that cannot be added gets a warning, and holds up nothing else.
-func (w *writer) searchWatches(how search) error {
+func (w *writer) searchWatches(how pacing) error {
 	s := &w.watches
 	if len(w.control.Watches) == 0 {
 		s.patterns.Store(nil)
@@ -112,8 +112,10 @@ func (w *writer) searchWatches(how search) error {
 		s.gone, s.goneSince = found.Gone, began
 	}
 	switch {
-	case len(s.gone) == 0 || how.keepGone:
-	case how.paced && time.Since(s.goneSince) < retireAfter:
+	case len(s.gone) == 0:
+	// What a run deletes stays an area until it is known not to be rolled back, or someone asks for a look.
+	case how == paced && len(w.runs) > 0, s.failedRun != "" && w.mail.alive(s.failedRun):
+	case how == paced && time.Since(s.goneSince) < retireAfter:
 		s.prompted.Store(true)
 	default:
 		if err := w.retire(s.gone); err != nil {
@@ -121,7 +123,7 @@ func (w *writer) searchWatches(how search) error {
 		}
 		s.gone = nil
 	}
-	return w.adopt(found.New, how.paced)
+	return w.adopt(found.New, how)
 }
 
 func (w *writer) retire(names []string) error {
@@ -136,14 +138,18 @@ func (w *writer) retire(names []string) error {
 	if len(areas) == 0 {
 		return nil
 	}
-	err := w.removeAreas(areas)
-	if err == nil {
-		w.db.Say.Info("retired %s: deleted, and kept as of serial %d until that is pruned", say.Some(retired), w.tail.serial)
+	if err := w.removeAreas(areas); err != nil {
+		return err
 	}
-	return err
+	tell := w.db.Say.Info
+	if len(w.areas) == 0 { // the application's only database, most likely
+		tell = w.log.Warn
+	}
+	tell("retired %s: deleted, and kept until pruned; for the last state, run: dumpr --at now --area %s --to DIR", say.Some(retired), say.Path(retired[0]))
+	return nil
 }
 
-func (w *writer) adopt(files []discover.File, paced bool) error {
+func (w *writer) adopt(files []discover.File, how pacing) error {
 	s, before := &w.watches, w.watches.waiting
 	s.waiting = map[string]newFile{}
 	for _, file := range files {
@@ -156,10 +162,10 @@ func (w *writer) adopt(files []discover.File, paced bool) error {
 	var added []string
 	for _, file := range files {
 		f := s.waiting[file.Name]
-		if paced && time.Since(file.Written) < newFileRest && time.Since(f.seen) < newFileWait {
+		if how == paced && time.Since(file.Written) < newFileRest && time.Since(f.seen) < newFileWait {
 			s.prompted.Store(true)
 			continue
-		} else if paced && time.Since(f.tried) < refusedRetry || w.broken != nil {
+		} else if how == paced && time.Since(f.tried) < refusedRetry || w.broken != nil {
 			continue
 		}
 		err := discover.Examine(w.db, &file.Spec)
@@ -172,7 +178,7 @@ func (w *writer) adopt(files []discover.File, paced bool) error {
 			continue
 		}
 		refusal, _, _ := strings.Cut(err.Error(), "\n")
-		if w.broken == nil && (!paced || refusal != f.refusal) {
+		if w.broken == nil && (how == atOnce || refusal != f.refusal) {
 			w.log.Warn("%s matches a watched pattern, but has no backup: %s", file.Name, refusal)
 		}
 		s.waiting[file.Name] = newFile{seen: f.seen, tried: time.Now(), refusal: refusal}
