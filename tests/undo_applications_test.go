@@ -2,6 +2,7 @@ package tests
 
 import (
 	"fmt"
+	"path/filepath"
 	"testing"
 )
 
@@ -29,6 +30,8 @@ var applicationCases = []undoCase{
 		status: 3, refusal: "with --keep-later u.updated_at"},
 	{name: "a new type and NOT NULL", schema: people + "UPDATE u SET name='01' WHERE id=1;", carol: "INSERT INTO u VALUES(4,'d','p4')", query: "SELECT id, quote(name), quote(phone) FROM u",
 		bob: atomically(rebuildU("id INTEGER PRIMARY KEY, name INT, phone TEXT NOT NULL", "id, name, coalesce(phone,'?')"))},
+	{name: "a column dropped by a rebuild, and another added since", schema: people, query: rowsOfU, carol: "UPDATE u SET name='z' WHERE id=1; ALTER TABLE u ADD more",
+		bob: atomically(rebuildU("id INTEGER PRIMARY KEY, name TEXT DEFAULT NULL", "id, name"))},
 	{name: "a copy that left rows out", schema: people, carol: "INSERT INTO u(id, name) VALUES(4,'d')", query: rowsOfU,
 		bob: "CREATE TABLE n(id INTEGER PRIMARY KEY, name TEXT); INSERT INTO n SELECT id, name FROM u WHERE id>1; DROP TABLE u; ALTER TABLE n RENAME TO u;"},
 	{name: "a dropped column of a keyless table", schema: "CREATE TABLE u(a, b DEFAULT 'd'); INSERT INTO u VALUES(1,'x'),(2,NULL),(3,'z');", query: rowsOfU,
@@ -39,6 +42,8 @@ var applicationCases = []undoCase{
 		carol: rebuildU("id INTEGER PRIMARY KEY, name TEXT, phone TEXT, tier INT NOT NULL", "*, 7"), status: 3, refusal: "with --fill u.tier=VALUE"},
 	{name: "the same, filled", schema: people, bob: "DELETE FROM u WHERE id=1", flags: "--fill u.tier=7",
 		carol: rebuildU("id INTEGER PRIMARY KEY, name TEXT, phone TEXT, tier INT NOT NULL", "*, 7")},
+	{name: "a new row that a migration filled in", schema: people, bob: "INSERT INTO u VALUES(4,'d',0),(5,'e',0)", status: 3, refusal: "in conflict 0 inserts, 0 updates, 1 delete",
+		carol: atomically(rebuildU("id INTEGER PRIMARY KEY, name TEXT, phone TEXT, tier INT NOT NULL", "*, 7")) + "UPDATE u SET tier=8 WHERE id=5"},
 	{name: "force over a new key", schema: people, bob: atomically(rebuildU("id, name TEXT PRIMARY KEY, phone", "*")), carol: "INSERT INTO u VALUES(4,'d','p4')",
 		flags: "--on-conflict force", status: 3, refusal: "holds 1 row that the stream does not delete"},
 	{name: "force over a reused key", schema: people, bob: "UPDATE u SET name='x' WHERE id=3", carol: "DELETE FROM u WHERE id=3; INSERT INTO u VALUES(3,'new',0)", flags: "--on-conflict force"},
@@ -93,4 +98,15 @@ func TestTheScriptChangesNothingOnceTheDatabaseHasMovedOn(t *testing.T) {
 		s.fails("sqlite3 copy.db < undo.sql", 1, "the database has changed since this script was written")
 		s.want("sqlite3 copy.db .dump", before)
 	}
+}
+
+// TestRebuildsThatTheFirstReleaseLoggedAreUndone has each as the deletion and insertion of every row. testdata/rebuilt.sh made the sample.
+func TestRebuildsThatTheFirstReleaseLoggedAreUndone(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	sample, _ := filepath.Abs("testdata/rebuilt")
+	s.sh("cp -R '" + sample + "/.' . && chmod -R u+w .")
+	s.fails("auditcat | auditfilter --user ann | applylog --undo", 3, `u id=2: title is "y", but serial 1 left it at "x"; changed by carol in serial 2`, "1 conflict,")
+	s.sh("auditcat | auditfilter --user bob | applylog --undo && auditcat | auditfilter --user ann | applylog --undo --on-conflict skip")
+	s.want("sqlite3 app.db 'SELECT id, name, phone FROM u' 'SELECT name FROM sqlite_schema'", "1|a|p1\n2|y|p2\n3|late|\nu\nby_name")
 }

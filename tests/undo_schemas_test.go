@@ -101,7 +101,7 @@ func runUndoCases(t *testing.T, cases []undoCase) {
 			contents := func(db string) string { return s.sh("sqlite3 -bail " + db + " < query | sort") }
 			s.sh("sqlite3 -bail app.db < schema && cp app.db want.db && ctlfile init app.db && " +
 				"auditw --user bob -- sqlite3 -bail app.db < bob && auditw --user carol -- sqlite3 -bail app.db < carol && cp app.db before.db")
-			undo := "auditcat | auditfilter --user bob | applylog --undo " + c.flags
+			undo := "auditcat | auditfilter --user bob | applylog --undo --rows " + c.flags
 			// The script is the way out of a refusal. In a soak it is also tried wherever it is not needed.
 			if c.status == 1 && !c.noScript || c.status == 0 && *soak {
 				s.sh(undo + " --format sql > undo.sql && cp app.db script.db && sqlite3 -bail script.db < undo.sql && cp want.db alone.db && sqlite3 -bail alone.db < carol")

@@ -102,11 +102,14 @@ func (j *job) advice() string {
 	case len(j.tally.Unfilled) > 0:
 		return "give a value for the rows that never had one, with" + flags("--fill", j.tally.Unfilled, "=VALUE")
 	case len(j.tally.Stamps) > 0 && j.OnConflict == tally.Stop && !j.script.Written:
-		return "where only a stamp has moved on, keep it and take back the rest, with" + flags("--keep-later", j.tally.Stamps, "")
+		return "where only a stamp has moved on, keep it and take back the rest, with" + flags("--keep-later", j.tally.Stamps, "") +
+			"; for other conflicts, use --on-conflict skip"
 	case j.tally.Stuck:
 		return "a table's definition cannot be reached, which can be neither skipped nor forced; put those rows right first"
 	case j.OnConflict == tally.Force:
 		return "not even force can make these changes; put those rows right first, or use --on-conflict skip"
+	case j.tally.Torn && j.Undo && j.tally.Firm == 0:
+		return "skipping would leave a table half rebuilt; use auditfilter --with-dependents to undo later changes to it too, or --on-conflict force to give up the values named"
 	case j.tally.Torn && j.Undo:
 		return "skipping would leave a table half rebuilt; use auditfilter --with-dependents to undo later changes to it too"
 	case j.tally.Torn:

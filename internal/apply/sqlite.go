@@ -20,6 +20,7 @@ type sqliteEditor struct {
 	exact        bool // the result is a state that the database has been in
 	schemaBefore string
 	changes      int64 // row and schema records
+	largest      int   // the bytes in the values of any one
 }
 
 func (e *sqliteEditor) checkBegin(*record.Record) error {
@@ -36,7 +37,7 @@ func (e *sqliteEditor) checkRecord(rec *record.Record) error {
 	case rec.Type == record.TypePage && j.script.Written:
 		return fault.Damagedf("%s is a SQLite database, so hand-written page records cannot be applied to it; nothing changed", rec.Area)
 	case rec.Type == record.TypeRow || rec.Type == record.TypeSchema:
-		e.changes++
+		e.changes, e.largest = e.changes+1, max(e.largest, valueBytes(rec))
 		return checkComplete(rec, j.script.Written, j.Undo)
 	}
 	return nil
@@ -103,13 +104,18 @@ func (e *sqliteEditor) source(visit func(*sqlrows.Transaction) error) error {
 	a := e.area
 	return a.each(func(t *script.Transaction) error {
 		next := &sqlrows.Transaction{Serial: a.job.since(&t.Begin), Each: func(visit func(*record.Record) error) error {
-			return t.Each(a.invert, func(rec *record.Record) error {
+			change := func(rec *record.Record) error {
 				if !rec.Type.IsChange() {
 					return nil
 				}
+				rec.Area = a.Name
 				e.orient(rec)
 				return visit(rec)
-			})
+			}
+			if a.part.Rows < 8*aheadRecords*a.job.transactions || a.job.resumed || e.largest > aheadBytes { // too few to pay for the hand-over, or too large to hold several
+				return t.Each(a.invert, change)
+			}
+			return readAhead(func(visit func(record.Raw) error) error { return t.EachRaw(a.invert, visit) }, change)
 		}}
 		if !t.HasSchema {
 			return visit(next)

@@ -34,6 +34,7 @@ type History struct {
 	schema           []*schemaChange
 	logged           int // how many of schema are from the trail; the rest are being made now
 	names            map[nameQuery]*Names
+	edited           map[string]bool // the columns whose edits are among the events
 	replacements     []*Replacement
 
 	// cookies holds the transactions that changed the schema cookie, and is true for those that changed no schema: VACUUMs.
@@ -102,7 +103,7 @@ func (h *History) Scan(t *trail.Trail) error {
 		h.scanned, h.pruned, h.first = pruned.Start, pruned.Start, max(h.first, pruned.Start)
 		return h.Scan(t)
 	}
-	h.scanned = t.Head.Serial
+	h.scanned, h.edited = t.Head.Serial, map[string]bool{}
 	if err != nil || len(h.schema) == h.logged && !h.redo.undone {
 		return err
 	}
@@ -156,16 +157,22 @@ const eventTables = `
 	CREATE TEMP TABLE event(hash, serial, n, tbl, op, replay, PRIMARY KEY(hash, serial, n)) WITHOUT ROWID;
 	CREATE TEMP TABLE undoes(serial, first, last, PRIMARY KEY(serial, first)) WITHOUT ROWID;
 	CREATE TEMP TABLE returned(hash, tbl, changes, PRIMARY KEY(hash, tbl, changes)) WITHOUT ROWID;
+	CREATE TEMP TABLE edit(col, hash, serial, PRIMARY KEY(col, hash, serial)) WITHOUT ROWID;
 	BEGIN`
 
-func (h *History) store(hash uint64, rec *record.Record) (err error) {
-	if h.events == nil {
-		if h.events, err = conn.NewDB(conn.Memory()); err != nil {
-			return err
-		}
-		if err := h.events.Conn.Exec(eventTables); err != nil {
-			return err
-		}
+func (h *History) openEvents() (err error) {
+	if h.events != nil {
+		return nil
+	}
+	if h.events, err = conn.NewDB(conn.Memory()); err != nil {
+		return err
+	}
+	return h.events.Conn.Exec(eventTables)
+}
+
+func (h *History) store(hash uint64, rec *record.Record) error {
+	if err := h.openEvents(); err != nil {
+		return err
 	}
 	for _, span := range h.begin.Undoes {
 		if err := h.events.Exec("INSERT OR IGNORE INTO undoes VALUES(?,?,?)", conn.Int(rec.Serial), conn.Int(span.First), conn.Int(span.Last)); err != nil {

@@ -1,8 +1,11 @@
 package history
 
 import (
+	"slices"
+
 	"afterlook/formats/record"
 	"afterlook/internal/base/sqltext"
+	"afterlook/internal/sqlite/conn"
 )
 
 // eachRow reads the area's row records from a serial on, as far as Scan has read.
@@ -54,4 +57,42 @@ func (n *Names) Get(image record.Row, name string) (record.Value, bool) {
 		}
 	}
 	return record.Value{}, false
+}
+
+// FilledByRebuild reports whether a row can only have its value in a column from the migration that added the column,
+// as when an ORM fills in a default that it keeps in its own code.
+func (h *History) FilledByRebuild(serial uint64, table, column string, key record.Row) (bool, error) {
+	if !h.Knows(serial) || !h.rebuiltSince(serial, table) || isKeyless(key) {
+		return false, nil
+	}
+	id := sqltext.Fold(sqltext.Quote(table) + column)
+	if !h.edited[id] {
+		if err := h.storeEdits(record.TextValue(id), table, column); err != nil {
+			return false, err
+		}
+		h.edited[id] = true
+	}
+	edited, err := h.events.Value("SELECT 1 FROM edit WHERE col=? AND hash=? AND serial>?", record.TextValue(id), conn.Int(hashOf(key)), conn.Int(serial))
+	return edited.Class == record.Null, err
+}
+
+// storeEdits notes each time that anything but a rebuild gave a row of the stream a value in a column.
+func (h *History) storeEdits(id record.Value, table, column string) error {
+	if err := h.openEvents(); err != nil {
+		return err
+	}
+	return h.Rows(h.first+1, func(rec *record.Record, names *Names) error {
+		before, _ := names.Get(rec.Before, column)
+		after, _ := names.Get(rec.After, column)
+		if hash := hashOf(rec.Key); rec.After != nil && !before.Equal(after) && sameName(names.Table, table) && h.watched.has(hash) && !h.renumbers(rec.Serial, rec.Table) {
+			return h.events.Exec("INSERT OR IGNORE INTO edit VALUES(?,?,?)", id, conn.Int(hash), conn.Int(rec.Serial))
+		}
+		return nil
+	})
+}
+
+func (h *History) rebuiltSince(serial uint64, table string) bool {
+	return slices.ContainsFunc(h.schema[:h.logged], func(c *schemaChange) bool {
+		return c.Serial > serial && (c.Rebuilt || c.replaced != nil) && sameName(h.Follow(c.Serial-1, EarlierName(&c.Record)).Table, table)
+	})
 }

@@ -29,11 +29,11 @@ type Replacement struct {
 	// SameKey means that the rows of both tables are known by the same columns.
 	SameKey bool
 
-	take, drop int  // places in History.schema
-	decided    bool // whether to follow a table that is still there has been settled
-	followed   bool
-	reversed   bool // the stream has taken it back, step by step
-	step       step
+	vacate, take, drop int  // places in History.schema
+	decided            bool // whether to follow a table that is still there has been settled
+	followed           bool
+	reversed           bool // the stream has taken it back, step by step
+	step               step
 }
 
 // Undecided reports whether the old table is still there, and Decide has not said which of the two to follow.
@@ -106,18 +106,38 @@ func (h *History) isCopying(serial uint64, table string, op record.Op) bool {
 
 // findReplacements goes through the logged schema changes.
 func (h *History) findReplacements() error {
-	h.replacements, h.names = nil, nil
-	for i, c := range h.schema {
-		c.replaced = h.replacementAt(i)
-		if c.replaced == nil {
-			continue
-		}
-		if err := h.survey(c.replaced); err != nil {
+	h.replacements, h.names = h.pairNames(), nil
+	for _, c := range h.schema {
+		c.replaced = nil
+	}
+	for _, r := range h.replacements {
+		h.schema[r.vacate].replaced = r
+		if err := h.survey(r); err != nil {
 			return err
 		}
-		h.replacements = append(h.replacements, c.replaced)
 	}
 	return nil
+}
+
+// pairNames finds the names that pass from one table to another. Migrations use the same passing names
+// again and again, which is no replacement of one by the next.
+func (h *History) pairNames() (list []*Replacement) {
+	for i := range h.schema {
+		r := h.replacementAt(i)
+		if r == nil || slices.ContainsFunc(list, func(earlier *Replacement) bool { return earlier.passes(r) }) {
+			continue
+		}
+		list = append(slices.DeleteFunc(list, func(earlier *Replacement) bool {
+			return earlier.Take == r.Vacate || r.Create != nil && earlier.Create == r.Create
+		}), r)
+	}
+	return list
+}
+
+// passes reports whether the name that a later replacement seems to be about is only one that this one's tables had in passing.
+// Where one record could be either this one's Take or the other's Vacate, the name that stays vacant for less time is the real one.
+func (r *Replacement) passes(later *Replacement) bool {
+	return later.Vacate == r.Drop || later.Vacate == r.Take && r.take-r.vacate <= later.take-later.vacate
 }
 
 // replacementAt returns the replacement in which a schema change frees the name, if there is one.
@@ -131,7 +151,7 @@ func (h *History) replacementAt(i int) *Replacement {
 	if next < 0 {
 		return nil
 	}
-	r := &Replacement{Name: name, Vacate: vacate, take: i + 1 + next, drop: -1}
+	r := &Replacement{Name: name, Vacate: vacate, vacate: i, take: i + 1 + next, drop: -1}
 	r.Take = &h.schema[r.take].Record
 	for at, old := i, name; at < len(h.schema) && r.Drop == nil; at++ {
 		switch c := &h.schema[at].Record; {

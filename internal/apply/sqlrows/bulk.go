@@ -134,7 +134,8 @@ func (b *bulk) cutDown(s *shape, rec *record.Record) *record.Record {
 	}
 	if rec.Op == record.Insert {
 		m.Before = nil
-	} else if rec.Op == record.Delete {
+	}
+	if rec.Op == record.Delete {
 		m.After = nil
 	}
 	return m

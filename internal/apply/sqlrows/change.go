@@ -243,7 +243,14 @@ func (k *checker) compareAdded(c *change, row *stored, omitted []string) (proble
 		if err != nil {
 			return nil, err
 		}
-		if untouched.Int == 0 {
+		if untouched.Int == 1 {
+			continue
+		}
+		filled, err := k.opts.History.FilledByRebuild(k.serial, t.name, column.name, c.key)
+		if err != nil {
+			return nil, err
+		}
+		if !filled {
 			problems = append(problems, c.problemf(column.name, "%s, a column added since, is %s, which would be lost", column.name, render.Value(row.values[i])))
 		}
 	}

@@ -34,10 +34,12 @@ func needsExtension(err error) bool {
 	return false
 }
 
-// onlyTheApplication refuses a change that needs the application's own SQLite, and names the way to have it made.
+// ErrOnlyTheApplication marks the refusal of a change that needs the application's own SQLite, and names the way to have it made.
+var ErrOnlyTheApplication = errors.New("nothing changed; only the application can make this change safely: " +
+	"give applylog --format sql as well, and have the application run the script that it prints")
+
 func onlyTheApplication(format string, args ...any) error {
-	return fmt.Errorf("%s\nnothing changed; only the application can make this change safely: add --format sql to this applylog command, "+
-		"and have the application run the script that it prints", fmt.Sprintf(format, args...))
+	return fmt.Errorf("%s\n%w", fmt.Sprintf(format, args...), ErrOnlyTheApplication)
 }
 
 func explain(err error, script bool) error {

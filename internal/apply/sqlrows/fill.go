@@ -53,7 +53,7 @@ func (e *rowEditor) fillColumns() error {
 
 func (e *rowEditor) fillColumn(t *table, now column, definition string) error {
 	returning, required := e.alters.added[idOf(t.name, now.name)], sqltext.NotNull(definition)
-	if definition == "" || sqltext.Generated(definition) || now.notNull || !required && !(returning && e.opts.Undo) {
+	if definition == "" || sqltext.Generated(definition) || now.notNull || !required && (!returning || !e.opts.Undo) {
 		return nil
 	}
 	now.untyped = isUntyped(sqltext.Type(definition))

@@ -39,7 +39,7 @@ func (e *rowEditor) insert(c *change) error {
 	}
 	err := e.write.insertRow(c, c.set, false)
 	if collides(err) || rejected(err) && t.module != "" {
-		return e.wait(c, &record.Record{Key: c.key, Rowid: c.rowid, After: c.set})
+		return e.waiting.add(c, &record.Record{Key: c.key, Rowid: c.rowid, After: c.set})
 	}
 	return e.inserted(c, err)
 }

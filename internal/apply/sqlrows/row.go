@@ -49,6 +49,9 @@ func (e *rowEditor) row(rec *record.Record) error {
 	} else if s != nil {
 		s.first, s.changes = min(s.first, e.serial), s.changes+1
 	}
+	if err := e.write.search.meet(t); err != nil {
+		return err
+	}
 	c, err := e.check.resolve(rec, t, names)
 	if err != nil {
 		return err
@@ -144,7 +147,7 @@ func (e *rowEditor) locate(c *change) (*stored, error) {
 	default:
 		return found[0], nil
 	}
-	if incidental && e.opts.Undo {
+	if e.opts.Undo && (incidental || c.op == record.Update && e.alters.isLoose(c.table.name) && !fate.Moved) {
 		e.passOver(c)
 		return nil, nil
 	}
@@ -156,7 +159,7 @@ func (e *rowEditor) locate(c *change) (*stored, error) {
 	return nil, err
 }
 
-// passOver leaves out an update that goes with an added or dropped column, and whose row is gone.
+// passOver leaves out an update that is only part of a migration, and whose row is gone.
 func (e *rowEditor) passOver(c *change) {
 	e.tally.Skipped.Add(c.op)
 	if len(c.set) > 0 && e.alters.justAdded(c.table, c.set[0]) {
@@ -185,7 +188,7 @@ func (e *rowEditor) update(c *change, row *stored) error {
 	// A row that a REPLACE moved goes back as it came, by a delete and an insert, which is what its triggers expect.
 	if c.oldRowid != nil && c.rowid != nil && row.rowid != nil && *row.rowid == *c.oldRowid && t.key != nil && !t.aliased {
 		made.OldRowid, made.Rowid = row.rowid, c.rowid
-		return e.wait(c, made)
+		return e.waiting.add(c, made)
 	}
 	if len(c.set) == 0 && !e.opts.Written { // all its columns keep their later values
 		e.tally.Skipped.Add(c.op)
@@ -195,21 +198,13 @@ func (e *rowEditor) update(c *change, row *stored) error {
 		err = e.write.updateRow(c, row, set)
 	}
 	if collides(err) {
-		return e.wait(c, made)
+		return e.waiting.add(c, made)
 	} else if rejected(err) {
 		return e.rejected(c, err)
 	} else if err != nil {
 		return err
 	}
 	return e.applied(c, made)
-}
-
-// wait puts a change off until the end of its transaction.
-func (e *rowEditor) wait(c *change, rec *record.Record) error {
-	if _, err := e.write.search.feeds(c.table); err != nil { // not in a savepoint, which might take the triggers with it
-		return err
-	}
-	return e.waiting.add(c, rec)
 }
 
 // with returns a row with some columns set.

@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/scratch"
@@ -22,6 +23,7 @@ type script struct {
 	text      scratch.Spool
 	steps     int64
 	withdrawn [][2]int64 // stretches of text that the trial rolled back, in order
+	utf16     bool       // the database's encoding
 	err       error
 }
 
@@ -58,6 +60,10 @@ func (s *script) add(sql string, args ...record.Value) {
 		literals := make([]string, len(args))
 		for i, v := range args {
 			literals[i] = render.Literal(v)
+			if s.utf16 && v.Class == record.Text && !utf8.Valid(v.Bytes) {
+				s.err = errors.New("a text holds half a surrogate pair, which SQL cannot spell; leave its row out with auditfilter, and apply that without --format sql")
+				return
+			}
 		}
 		sql = sqltext.Bind(sql, literals)
 	}
@@ -134,7 +140,7 @@ func (db *database) pin(query string, args ...record.Value) error {
 
 // startScript has the script check that its schema, and so its triggers, are those of the trial, and sets up that trial.
 func (db *database) startScript() error {
-	db.script, db.standIns = &script{}, map[string]string{}
+	db.script, db.standIns = &script{utf16: db.IsUTF16()}, map[string]string{}
 	db.script.expect("SELECT NOT foreign_keys FROM pragma_foreign_keys")
 	err := db.pin("SELECT count(*)||' '||coalesce(sum(length(sql)), 0) FROM main.sqlite_master WHERE name NOT GLOB 'sqlite_*' AND name<>'" + contextTable + "'")
 	return errors.Join(err, db.installStandIns())

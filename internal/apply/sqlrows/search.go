@@ -36,7 +36,7 @@ type searchIndex struct {
 	compared bool   // with its content, before the first change
 	whole    bool   // and it held exactly that
 	stale    bool   // a change may not have reached it
-	fedIn    uint64 // the last serial in which one did
+	fedIn    uint64 // the last serial with a row of a table that feeds it
 }
 
 // feed is how one table's rows reach one index.
@@ -126,12 +126,20 @@ func readsOthers(t sqltext.Trigger, own ...string) bool {
 	return false
 }
 
+// meet is told of each row record, whether or not it can be made. It is never in a savepoint, which might take the triggers with it.
+func (s *searchIndexes) meet(t *table) error {
+	feeds, err := s.feeds(t)
+	for _, f := range feeds {
+		f.index.fedIn = s.serial
+	}
+	return err
+}
+
 // changing is told before a row of a table is written. An update gives the columns that it sets.
 func (s *searchIndexes) changing(t *table, op record.Op, set record.Row) error {
 	feeds, err := s.feeds(t)
 	for _, f := range feeds {
 		x := f.index
-		x.fedIn = s.serial
 		if !x.stale && (f.indirect || !f.handles(op)) {
 			byView := x.content != "" && sqltext.Fold(x.content) != sqltext.Fold(t.name)
 			x.stale = op != record.Update || byView || slices.ContainsFunc(set, func(c record.Column) bool { return f.mentions(c.Name) })
@@ -253,6 +261,7 @@ func (s *searchIndexes) restoreTriggers() error {
 func (s *searchIndexes) noteCreated(rec *record.Record) {
 	if isFullText(rec.AfterSQL) && !holdsDocuments(rec.AfterSQL) {
 		s.indexes[sqltext.Fold(rec.Name)] = &searchIndex{created: true}
+		s.joining = true // with the triggers that will say how to fill it
 	}
 }
 

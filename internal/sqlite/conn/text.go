@@ -30,6 +30,9 @@ func (db *DB) learnEncoding() error {
 	return err
 }
 
+// IsUTF16 reports whether the database stores its text so.
+func (db *DB) IsUTF16() bool { return db.encoding != sqlitefile.UTF8 }
+
 // Exactly returns the expression that selects a column for [DB.Decode].
 func (db *DB) Exactly(column string) string {
 	if db.encoding == sqlitefile.UTF8 {
