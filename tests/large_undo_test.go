@@ -140,3 +140,13 @@ func TestDryRunNeedsNoWriteLock(t *testing.T) {
 	s, _ := bulkSite(t, "PRAGMA journal_mode=WAL;", 3, "UPDATE t SET n=0")
 	s.want(`sqlite3 app.db 'BEGIN IMMEDIATE' '.shell `+undoBob+` --dry-run | wc -l'`, "3")
 }
+
+func TestNewestChangeToAModuleThatWeLackIsUndoneByPages(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sh(`sqlite3 app.db "PRAGMA journal_mode=WAL; CREATE TABLE t(s); CREATE VIRTUAL TABLE words USING fts4(s); INSERT INTO words VALUES('bolt')" && ctlfile init app.db`)
+	s.sh(`auditw --user bob -- sqlite3 app.db "INSERT INTO t VALUES('nut'); UPDATE words SET s='nut'"`)
+	s.sh(undoBob + " --dry-run | grep 'delete t.*nut'")
+	s.sh(undoBob + " --max-lock 1s 2>&1 | grep 'by pages'")
+	s.want(`sqlite3 app.db "INSERT INTO words(words) VALUES('integrity-check'); SELECT s, (SELECT count(*) FROM t) FROM words WHERE s MATCH 'bolt'"`, "bolt|0")
+}

@@ -4,7 +4,7 @@
 // rows, as a job: the stream is read to its end, every area is changed
 // tentatively, an intent is recorded, and only then is the first one committed.
 // A job may be tried first and committed in slices (slices.go), and a large undo
-// of a live database's newest transactions puts their pages back (rewind.go).
+// of a live database's newest transactions, or one that SQL cannot make, puts their pages back (rewind.go).
 package apply
 
 import (

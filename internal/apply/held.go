@@ -161,7 +161,7 @@ func (t *liveTarget) checkCurrent(a *areaJob) error {
 	}
 	if err == nil && !t.db.Following() {
 		t.say.Warn("%s has changes that are not logged yet, so it is not proved to hold what was skipped\n"+
-			"if it is an old copy, restore it with: dumpr --force --area %s && auditcat | applylog", a.Name, say.Path(a.Name))
+			"if it is an old copy, restore it with: dumpr --at now --force --area %s", a.Name, say.Path(a.Name))
 	}
 	return err
 }

@@ -1,18 +1,20 @@
 package apply
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/script"
+	"afterlook/internal/apply/sqlrows"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/progress"
 	"afterlook/internal/base/tally"
 	"afterlook/internal/store/position"
 )
 
-// job is one apply by rows.
+// job is one apply that reads its stream to the end first, and checks it against what the files hold.
 type job struct {
 	Options
 	target
@@ -77,13 +79,14 @@ func (j *job) run() error {
 	return j.report()
 }
 
+// tryBestWay goes by rows, unless an undo can go by pages and that is quicker, or is the only way.
 func (j *job) tryBestWay() error {
-	if len(j.areas) == 1 && j.areas[0].canRewind() {
-		if done, err := j.tryRewind(j.areas[0]); done {
+	large := j.pages.counts.Total() >= rewindRows
+	if large && !j.DryRun && j.MaxLock == 0 {
+		if err := j.tryRewind(); !errors.Is(err, errNeedsRows) {
 			return err
 		}
 	}
-	j.pages.units.Reset()
 	for _, a := range j.areas {
 		if err := a.planRecords(); err != nil {
 			return err
@@ -91,7 +94,14 @@ func (j *job) tryBestWay() error {
 	}
 	j.onTrial = j.MaxLock > 0 || j.DryRun && !j.dumping()
 	j.adviseOnSize()
-	return j.try()
+	byRows := j.try()
+	if errors.Is(byRows, sqlrows.ErrOnlyTheApplication) && (j.MaxLock == 0 || !large) {
+		j.onTrial, j.MaxLock = false, 0 // it is one short commit
+		if err := j.tryRewind(); !errors.Is(err, errNeedsRows) {
+			return err
+		}
+	}
+	return byRows
 }
 
 // try makes every change tentatively. All that can be done without the application's write locks comes first.

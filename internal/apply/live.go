@@ -28,7 +28,7 @@ import (
 const applyPatience = time.Minute
 
 // recoverCommand brings back the areas that are missing.
-const recoverCommand = "dumpr && auditcat | applylog"
+const recoverCommand = "dumpr --at now"
 
 // liveTarget is a database's own areas. The trail says what they hold, and gets their changes.
 type liveTarget struct {

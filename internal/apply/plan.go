@@ -115,7 +115,7 @@ func (a *areaJob) checkTransaction(begin *record.Record) error {
 	j := a.job
 	switch {
 	case begin.Op == record.Add:
-		return fault.Damagedf("serial %d adds %s anew, as pages with no rows; nothing changed; restore it with dumpr --force --until %[1]d", begin.Serial, a.Name)
+		return fault.Damagedf("serial %d adds %s anew, as pages with no rows; nothing changed; restore it with dumpr --force --at %[1]d", begin.Serial, a.Name)
 	case j.Undo && begin.Attribution == record.Shared && !j.AllowShared:
 		return fault.Conflictf("serial %d is shared: another process had %s open during run %d, or runs overlapped, so it may not be %s's work\n"+
 			"nothing changed; look at it with auditcat | auditfilter --serial %[1]d, and add --allow-shared to undo it all the same",

@@ -2,11 +2,13 @@ package apply
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 
 	"afterlook/formats/record"
 	"afterlook/formats/sqlitefile"
+	"afterlook/internal/apply/script"
 	"afterlook/internal/apply/sqlrows"
 	"afterlook/internal/base/overlay"
 	"afterlook/internal/base/scratch"
@@ -35,7 +37,7 @@ type pageLog struct {
 // keepPages has the script's pages kept, if the job is one that could use them.
 func (j *job) keepPages() {
 	h := &j.script.Header
-	if j.Undo && !j.Rows && !j.DryRun && j.MaxLock == 0 && !j.json && h.Source == record.FromTrail && h.Pages && partOf(h) == "" {
+	if j.Undo && !j.Rows && !j.SQL && !j.json && h.Source == record.FromTrail && h.Pages && partOf(h) == "" {
 		j.script.Observe = j.pages.add
 	}
 }
@@ -88,6 +90,8 @@ func (p *pageLog) fits(rec *record.Record) bool {
 			p.newest = *rec.New
 		}
 		return rec.New != nil
+	case record.TypeGap: // in a module's storage, which the pages hold all the same
+		return rec.Table != ""
 	case record.TypeRow: // of sqlite_sequence
 		before, _ := rec.Before.Get("seq")
 		after, kept := rec.After.Get("seq")
@@ -96,12 +100,6 @@ func (p *pageLog) fits(rec *record.Record) bool {
 	default:
 		return false
 	}
-}
-
-// canRewind reports whether the job's one area may be undone by pages, as far as can be told without its lock.
-func (a *areaJob) canRewind() bool {
-	p := &a.job.pages
-	return !p.unfit && p.area == a.Name && a.live && a.Kind == record.SQLite && p.counts.Total() >= rewindRows
 }
 
 // rewindEditor undoes by pages. It leaves the locking to the editor that would go by rows.
@@ -213,6 +211,22 @@ func (e *rewindEditor) tally() *tally.Tally { return &e.counts }
 
 func (e *rewindEditor) changed() bool { return true }
 
+// list shows the stream's own rows, turned round.
+func (e *rewindEditor) list(out io.Writer) error {
+	var rows scratch.Tape
+	defer rows.Reset()
+	err := e.area.each(func(t *script.Transaction) error {
+		return t.Each(true, func(rec *record.Record) error {
+			if rec.Type != record.TypeRow && rec.Type != record.TypePage {
+				return nil
+			}
+			sqlrows.Invert(rec)
+			return rows.Add(0, rec)
+		})
+	})
+	return cmp.Or(err, listRecords(out, &rows))
+}
+
 func (e *rewindEditor) describe(s *step) error {
 	s.Pages, s.Before, s.After = true, stateText(e.area.job.pages.newest), stateText(e.after)
 	return nil
@@ -258,20 +272,31 @@ func (e *rewindEditor) close() {
 	e.sqliteEditor.close()
 }
 
-// tryRewind is try, by pages. It reports false, with nothing held, if the undo must go by rows after all.
-func (j *job) tryRewind(a *areaJob) (bool, error) {
-	rows := &sqliteEditor{area: a}
-	a.editor, j.way = &rewindEditor{sqliteEditor: rows}, wayPages
+// tryRewind is try, by pages. After errNeedsRows it holds nothing, and the job may go by rows.
+func (j *job) tryRewind() error {
+	if len(j.areas) != 1 {
+		return errNeedsRows
+	}
+	a := j.areas[0]
+	if j.pages.unfit || j.pages.area != a.Name || !a.live || a.Kind != record.SQLite {
+		return errNeedsRows
+	}
+	if err := j.switchEditor(a, &rewindEditor{sqliteEditor: &sqliteEditor{area: a}}, wayPages); err != nil {
+		return err
+	}
 	err := j.try()
-	if !errors.Is(err, errNeedsRows) {
-		return true, err
+	if errors.Is(err, errNeedsRows) {
+		j.pages.unfit = true
+		return cmp.Or(j.switchEditor(a, &sqliteEditor{area: a}, wayRows), err)
 	}
-	if err := j.release(); err != nil {
-		return true, err
-	}
+	return err
+}
+
+func (j *job) switchEditor(a *areaJob, e editor, way string) error {
+	err := j.release()
 	a.close()
-	a.editor, j.way = rows, wayRows
-	return false, nil
+	a.editor, j.way = e, way
+	return err
 }
 
 // wasRewound finds out whether an interrupted undo by pages was committed. Its intent holds no changes to make again.

@@ -92,7 +92,7 @@ func (s *session) checkRange() error {
 				a.label, a.Serial, s.header.Since, s.to())
 		case !s.Undo && until != nil && a.Serial > *until:
 			return fault.Damagedf("%s is at serial %d, already past serial %d, where the stream ends; "+
-				"take it back with auditcat --since %[3]d | applylog --undo%s, or restore it again with dumpr --force --until %[3]d%[4]s",
+				"take it back with auditcat --since %[3]d | applylog --undo%s, or restore it again with dumpr --force --at %[3]d%[4]s",
 				a.label, a.Serial, *until, s.to())
 		}
 	}
