@@ -147,7 +147,7 @@ func (d *decoder) headerField() bool {
 	case "inverted":
 		h.Inverted = d.bool()
 	case "net":
-		h.Net = d.bool()
+		h.Net = d.uint()
 	case "probe":
 		d.probe(d.value())
 	case "exact":

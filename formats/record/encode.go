@@ -92,7 +92,9 @@ func (e *Encoder) header(h *Header) {
 	e.list("filters", append([]string{}, h.Filters...))
 	e.list("cuts", h.Cuts)
 	e.flag("inverted", h.Inverted)
-	e.flag("net", h.Net)
+	if h.Net != 0 {
+		e.key("net").int(int64(h.Net))
+	}
 	if h.Probe != 0 {
 		e.key("probe").int(h.Probe)
 		return

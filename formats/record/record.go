@@ -227,7 +227,7 @@ type Header struct {
 	Filters   []string // each filter, as it was typed
 	Cuts      []string // one for each filter that may have dropped or altered rows inside a transaction; equal ones select alike
 	Inverted  bool     // a filter kept what its flags did not match
-	Net       bool     // each row has one change, from its state after Since to its last
+	Net       uint64   // if each row's changes were folded into one, the first serial that was folded
 	Probe     int64    // ExactProbe, if the stream has been JSON and no tool rounded its numbers
 
 	extra  []byte

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
@@ -125,7 +126,11 @@ func notAStream(start []byte) error {
 	if bytes.IndexByte(line, 0) >= 0 || !utf8.Valid(line[:max(0, len(line)-utf8.UTFMax)]) {
 		return Damagedf(expected)
 	}
-	return Damagedf(expected+", but it is text that starts %q\nwhat --format text, csv or sql, --summary or --blame writes cannot be read back; leave that flag out", line)
+	advice := "what --format text, csv or sql, --summary or --blame writes cannot be read back; leave that flag out"
+	if strings.ContainsRune("#/`,", rune(start[0])) {
+		advice = "remove any comments, fences and commas between the records"
+	}
+	return Damagedf(expected+", but it is text that starts %q; %s", line, advice)
 }
 
 func (s *Scanner) take(b []byte) (Raw, error) {

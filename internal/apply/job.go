@@ -60,6 +60,9 @@ func (j *job) run() error {
 	if err := j.plan(); err != nil {
 		return err
 	}
+	if err := j.checkNetFits(); err != nil {
+		return err
+	}
 	j.warnOfRestoredWork()
 	if err := j.review(j); err != nil {
 		return err

@@ -51,6 +51,21 @@ func (j *job) warnOfRestoredWork() {
 	}
 }
 
+// checkNetFits refuses a net change for a copy that is past its start: a row that changed and changed back would stay as it was between.
+func (j *job) checkNetFits() error {
+	h := &j.script.Header
+	if h.Net == 0 || !j.own || j.Undo || j.position == nil {
+		return nil
+	}
+	for _, at := range j.position.Areas {
+		if _, _, live := j.area(at.Name); !live && h.Net <= at.Serial && at.Serial < j.script.End && covers(h, at.Name) {
+			return fault.Damagedf("%s is at serial %d, but the net change starts with serial %d; nothing changed; take it from there, with auditcat --since %[2]d",
+				at.Name, at.Serial, h.Net)
+		}
+	}
+	return nil
+}
+
 // warnOfLaterWork is for "everything since", which lacks what was not yet logged when auditcat ran.
 func (t *liveTarget) warnOfLaterWork(s *script.Script) {
 	h := &s.Header

@@ -78,7 +78,7 @@ func join(inputs []*input) (*record.Header, error) {
 		} else {
 			h.Until = nil
 		}
-		h.Inverted, h.Net = h.Inverted || next.Inverted, h.Net || next.Net
+		h.Inverted, h.Net = h.Inverted || next.Inverted, cmp.Or(h.Net, next.Net)
 		if !slices.Equal(h.Cuts, next.Cuts) { // no one filter describes both
 			h.Cuts = []string{fmt.Sprintf("%q up to serial %d, then %q", h.Cuts, next.Since, next.Cuts)}
 		}

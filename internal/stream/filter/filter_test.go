@@ -93,7 +93,7 @@ func TestEachFlagAndItsInverse(t *testing.T) {
 	for flags, want := range map[string]string{
 		"--user bob": "pab", "--user=": "e", "--user bob --user carol": "pabcd", "--user bob --op insert": "b",
 		"--program sqlite3": "pab", "--run 1": "pab", "--serial 2-": "cde", "--serial 1,3": "pabe", "--area ./r.csv": "e",
-		"--table ITEM": "abd", "--table l*": "c", "--op insert,delete": "bc", "--op create": "d", "--type schema": "d", "--page 2-3": "p",
+		"--table r.csv": "e", "--table ITEM": "abd", "--table l*": "c", "--op insert,delete": "bc", "--op create": "d", "--type schema": "d", "--page 2-3": "p",
 		"--key 7": "a", "--key 007": "ae", "--key ID=8": "b", "--key ord=1": "c", "--key no=x,y": "c", "--key 1": "",
 		"--process purge": "cd", "--process cron": "cd", "--process 81": "cd", "--process 7": "", "--process=": "pabe", "--login ann": "cd", "--login an": "",
 		"--attribution shared,run": "pabcd", "--attribution NONE": "e",
@@ -188,6 +188,8 @@ func TestWhere(t *testing.T) {
 		`time >= 2026-12-21T10:30Z and time < 2030-01-01`:   "ce",
 		`1=1 and after.name = x'546561'`:                    "a",
 		`let n = 7; after.id = n`:                           "a",
+		`after?.["id"] == 7 && time.Hour() >= 0`:            "a",
+		`time = '2026-12-21 UTC' and serial > 1`:            "ce",
 		`{a: 7}.a == after.id`:                              "a",
 		`process like '%purge%' and login = 'ann'`:          "c",
 		`process.pid = 81 and process.unit != nil`:          "c",
@@ -285,8 +287,9 @@ func TestWhereThatCannotHaveBeenMeantIsRefused(t *testing.T) {
 		`price > 1`:                                    "before.price or after.price",
 		`after.price != 'cheap'`:                       `the number 0 with the text "cheap"`,
 		`not after.name = 5`:                           "unlike",
-		`after.name > '21.12.2026'`:                    "no order as text",
+		`'01.02.2026 ' + after.name > '21.12.2025'`:    "no order as text",
 		`after.qty > '1,000'`:                          "thousands or decimals",
+		`'2026-12-21' + after.name > '2h ago'`:         "as they are spelt",
 		`after.id BETWEEN 1`:                           "two values",
 		`substr(after.name, 1) = 'T'`:                  "no function substr",
 		`process.name = 'x'`:                           "pid, user",
@@ -299,7 +302,7 @@ func TestWhereThatCannotHaveBeenMeantIsRefused(t *testing.T) {
 
 func TestDoubtfulWhereGetsAWarning(t *testing.T) {
 	for expression, want := range map[string]string{
-		`after.name > 5`: "unlike", `table = 'line' and key = 1`: "the columns", `user != 'Bob'`: "letter case", `after.price > 1 and user != 'dan'`: "",
+		`after.name > 5`: "unlike", `"name" != before.name`: "is text, and not the column", `table = 'line' and key = 1`: "the columns", `user != 'Bob'`: "letter case", `after.price > 1 and user != 'dan'`: "",
 	} {
 		got := filter(t, history, "--where", expression)
 		if got.err != nil || !strings.Contains(got.said, want) || want == "" && got.said != "" {
@@ -383,4 +386,14 @@ func FuzzKey(f *testing.F) {
 			t.Errorf("%s does not match itself", printed)
 		}
 	})
+}
+
+func TestSerialsAsTheyArePrinted(t *testing.T) {
+	for text, want := range map[string]string{
+		"3-5 9": "[3-5 9]", "1 2 3": "[1 2 3]", "serials 1 - 27": "[1-27]", "serial:7, serial:8": "[7 8]", "1..2,100": "[1-2 100]", "12 345": "[]", "1,000": "[]", "": "[]",
+	} {
+		if got, err := parseSpans("serial", []string{text}); fmt.Sprint(got) != want || (err == nil) != (len(got) > 0) {
+			t.Errorf("%q is %v, %v; want %s", text, got, err, want)
+		}
+	}
 }

@@ -6,9 +6,11 @@ import (
 	"cmp"
 	"fmt"
 	"path"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
@@ -195,19 +197,28 @@ func (list spans) allow(n uint64) bool {
 	return len(list) == 0 || slices.ContainsFunc(list, func(s record.Span) bool { return s.Contains(n) })
 }
 
-var dashes = strings.NewReplacer("..", "-", "–", "-", " ", "")
+var (
+	dash = regexp.MustCompile(`\s*(?:\.\.|–|-)\s*`)
+	// thousands could be one number or a list.
+	thousands = regexp.MustCompile(`^\d{1,3}( \d{3})+$|^\d{1,3}(,\d{3})*,0\d\d(,\d{3})*$`)
+)
 
+// parseSpans reads lists of numbers and ranges, also as they are printed: "serial 7", "3-5 9".
 func parseSpans(flag string, values []string) (list spans, err error) {
 	for _, value := range values {
-		for text := range strings.SplitSeq(value, ",") {
-			from, to, isRange := strings.Cut(dashes.Replace(strings.TrimPrefix(text, flag+":")), "-")
+		items := strings.FieldsFunc(dash.ReplaceAllString(strings.TrimLeft(strings.TrimPrefix(value, flag), "s:"), "-"), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+		if len(items) == 0 || thousands.MatchString(value) {
+			items = []string{"?"}
+		}
+		for _, text := range items {
+			from, to, isRange := strings.Cut(strings.TrimPrefix(text, flag+":"), "-")
 			if !isRange {
 				to = from
 			}
 			first, ok1 := parseBound(from, 1)
 			last, ok2 := parseBound(to, 1<<63-1)
-			if !ok1 || !ok2 || from+to == "" || first > last || len(strings.Fields(text)) == 2 && !isRange {
-				return nil, fault.Usagef("--%s %s is not a number or a range; write 7, 7-9, 7- or -9, with the lower number first", flag, say.Word(text))
+			if !ok1 || !ok2 || from+to == "" || first > last {
+				return nil, fault.Usagef("--%s %s is not a number or a range; write 7, 7-9, 7- or -9, with the lower number first and nothing between its digits", flag, say.Word(value))
 			}
 			list = append(list, record.Span{First: first, Last: last})
 		}
@@ -257,7 +268,7 @@ func (s *Selection) describe(h *record.Header) {
 	h.Selective = h.Selective || s.selective() || s.reshapes()
 	h.Pages = h.Pages && !s.onlyColumns.any()
 	if s.net {
-		h.Net, h.Follow, h.Cuts[len(h.Cuts)-1] = true, false, fmt.Sprint(s.cuts[0], " after serial ", h.Since)
+		h.Follow, h.Cuts[len(h.Cuts)-1] = false, fmt.Sprint(s.cuts[0], " after serial ", h.Since)
 	}
 	h.Bounded = h.Bounded || s.window.IsSet()
 	if s.invert {

@@ -20,8 +20,10 @@ import (
 //
 // So serials still rise, and each table's changes stay on their side of each change to its definition.
 type net struct {
-	render.Sink
-	say *say.Reporter
+	header record.Header
+	start  render.Opener
+	sink   render.Sink // nil until the end
+	say    *say.Reporter
 
 	held    scratch.Spool // the open transaction
 	asItIs  bool
@@ -50,11 +52,12 @@ type frame struct {
 	cursor      string
 }
 
-func newNet(report *say.Reporter, sink render.Sink) *net {
-	return &net{Sink: sink, say: report, open: map[tableName]*period{}, frames: map[int64]*frame{}}
+func newNet(report *say.Reporter, header record.Header, start render.Opener) *net {
+	return &net{header: header, start: start, say: report, open: map[tableName]*period{}, frames: map[int64]*frame{}}
 }
 
 func (n *net) Flush() error { return nil }
+func (n *net) Break() error { return nil } // the net of a part would mislead
 
 func (n *net) WriteRaw(raw record.Raw) error {
 	switch t := raw.Type(); {
@@ -94,6 +97,7 @@ func (n *net) addRow(raw record.Raw, cursor string) error {
 		n.open[name], n.periods = p, append(n.periods, p)
 	}
 	b := &n.begin
+	n.header.Net = cmp.Or(n.header.Net, b.Serial)
 	if p.last != n.number {
 		p.merge(&frame{first: n.number, last: n.number, cursor: cursor, begin: record.Record{Type: record.TypeBegin, Serial: b.Serial, Time: b.Time,
 			Area: b.Area, Kind: b.Kind, Merged: b.Merged, Since: b.Since,
@@ -194,13 +198,17 @@ func (n *net) End(serial uint64, at time.Time) error {
 	if err := n.foldRows(); err != nil {
 		return err
 	}
+	var err error
+	if n.sink, err = n.start(&n.header); err != nil {
+		return err
+	}
 	if err := n.pass(); err != nil {
 		return err
 	}
 	if n.split > 0 {
 		n.say.Info("changes that are not in the stream came between those of %s, which therefore have more than one", say.Count(n.split, "row"))
 	}
-	return n.Sink.End(serial, at)
+	return n.sink.End(serial, at)
 }
 
 // foldRows queues each row's net change, at the place of its last one.
@@ -247,7 +255,7 @@ func (n *net) pass() error {
 		if err != nil {
 			return err
 		}
-		return n.Sink.WriteRaw(raw)
+		return n.sink.WriteRaw(raw)
 	}
 	turnTo := func(next *frame) (err error) {
 		if open != nil && open != next {
@@ -266,13 +274,13 @@ func (n *net) pass() error {
 			return err
 		}
 		if size > 1<<20 {
-			return n.log.Scan(at, at+size, n.Sink.WriteRaw)
+			return n.log.Scan(at, at+size, n.sink.WriteRaw)
 		}
 		buf = slices.Grow(buf[:0], int(size))[:size]
 		if _, err := n.log.ReadAt(buf, at); err != nil {
 			return err
 		}
-		return render.WriteAll(n.Sink, buf)
+		return render.WriteAll(n.sink, buf)
 	})
 	if err != nil {
 		return err

@@ -66,13 +66,13 @@ func (s *Selection) stages(out io.Writer, output render.Options) render.Opener {
 
 // reshaping returns the stages that come after the selector.
 func (s *selector) reshaping(h *record.Header, out io.Writer, output render.Options) (sink render.Sink, err error) {
-	if s.blame {
+	switch {
+	case s.blame:
 		sink, err = newBlame(s, out, output)
-	} else {
+	case s.net:
+		sink = newNet(s.say, *h, output.To(out))
+	default:
 		sink, err = output.Start(out, h)
-	}
-	if s.net {
-		sink = newNet(s.say, sink)
 	}
 	if s.onlyColumns.any() {
 		sink = &columnCutter{Sink: sink, columns: &s.onlyColumns, say: s.say}

@@ -142,7 +142,7 @@ func (s *selector) change(t record.Type, raw record.Raw) error {
 // noteNames notes the tables and columns of records, kept or not, for as long as a message may need them.
 func (s *selector) noteNames(t record.Type, raw record.Raw) error {
 	if s.kept == 0 || s.tables.pending() {
-		s.tables.allow(raw.Text("table"))
+		s.wantsTable(raw, raw.Text("table"))
 	}
 	if t != record.TypeRow {
 		return nil

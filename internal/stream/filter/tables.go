@@ -28,6 +28,11 @@ func (r *renames) settle() {
 
 // wantsTable reports whether --table selects a table in the record's area.
 func (s *selector) wantsTable(raw record.Raw, name []byte) bool {
+	if len(name) == 0 { // the text format shows a record file's name in the table's place
+		if area := raw.Text("area"); slices.Contains(s.tables.wanted, string(area)) {
+			name = area
+		}
+	}
 	return s.tables.allow(name) || len(s.renames.followed) > 0 && s.renames.followed[nameIn(string(raw.Text("area")), string(name))] != tableName{}
 }
 
@@ -50,7 +55,8 @@ func (s *selector) tableMatches(t record.Type, raw record.Raw) bool {
 }
 
 func (s *selector) everWanted(t *table) bool {
-	return slices.ContainsFunc(t.names, func(name string) bool { return s.tables.allow([]byte(name)) })
+	return slices.ContainsFunc(t.names, func(name string) bool { return s.tables.allow([]byte(name)) }) ||
+		t.name() == "" && slices.Contains(s.tables.wanted, t.area)
 }
 
 // followRename takes in a schema record, kept or not.

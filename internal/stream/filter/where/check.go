@@ -12,11 +12,12 @@ import (
 // checker refuses what cannot depend on the row, which is never what was meant: after.id = 1 OR 2.
 // First it reads as a column what would otherwise make a comparison constant: "status" <> "paid".
 type checker struct {
-	source []rune
-	asSQL  map[*ast.BinaryNode]bool // comparisons that were spelt as in SQL
-	hasNot bool
-	root   ast.Node
-	err    error
+	source      []rune
+	asSQL       map[*ast.BinaryNode]bool // comparisons that were spelt as in SQL
+	hasNot      bool
+	quotedTexts []string // those that SQL would take for columns
+	root        ast.Node
+	err         error
 }
 
 func newChecker(source string) *checker {
@@ -77,6 +78,11 @@ func (c *checker) comparison(n *ast.BinaryNode) {
 		quoted := quotedNames{source: c.source}
 		ast.Walk(&n.Left, &quoted)
 		ast.Walk(&n.Right, &quoted)
+	}
+	for _, side := range []ast.Node{n.Left, n.Right} {
+		if text, quoted := quotedName(c.source, side); quoted && n.Operator != "in" {
+			c.quotedTexts = append(c.quotedTexts, text.Value)
+		}
 	}
 	if n.Left.String() == n.Right.String() && !isConstant(n) {
 		c.refuse("%s is compared with itself; to see whether a column changed, compare before and after", spell(n.Left))
@@ -190,8 +196,8 @@ type quotedNames struct {
 }
 
 func (q *quotedNames) Visit(node *ast.Node) {
-	text, ok := (*node).(*ast.StringNode)
-	if !ok || q.source[text.Location().From] == '\'' {
+	text, quoted := quotedName(q.source, *node)
+	if !quoted {
 		return
 	}
 	if q.found {
@@ -199,4 +205,9 @@ func (q *quotedNames) Visit(node *ast.Node) {
 		return
 	}
 	*node, q.found = &ast.MemberNode{Node: &ast.IdentifierNode{Value: bareImage}, Property: text}, true
+}
+
+func quotedName(source []rune, n ast.Node) (*ast.StringNode, bool) {
+	text, ok := n.(*ast.StringNode)
+	return text, ok && source[text.Location().From] != '\''
 }

@@ -99,10 +99,11 @@ var (
 	decimalComma = regexp.MustCompile(`^[-+]?(\d+|\d{1,3}([. '\x{a0}\x{202f}]\d{3})+),\d+$`)
 	grouped      = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}([, '\x{a0}\x{202f}]\d{3})+(\.\d+)?$`)
 	// withUnit is an amount that is no number to us, and has no order as text.
-	withUnit      = regexp.MustCompile(`^[-+]?(\p{Sc} ?[\d.,]+|[\d.,]+[ \x{a0}]?[\p{Sc}%])$`)
-	unorderedDate = regexp.MustCompile(`^(\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d|\d{4}[-/](\d[-/]\d\d?|\d\d[-/]\d))\b`)
-	yearFirstDate = regexp.MustCompile(`^\d{4}([-/])\d\d[-/]\d\d(?:([T ])\d)?`)
-	separators    = strings.NewReplacer(" ", "", "'", "", "\u00a0", "", "\u202f", "")
+	withUnit       = regexp.MustCompile(`^[-+]?(\p{Sc} ?[\d.,]+|[\d.,]+[ \x{a0}]?[\p{Sc}%])$`)
+	unorderedDate  = regexp.MustCompile(`^(\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d|\d{4}[-/](\d[-/]\d\d?|\d\d[-/]\d))\b`)
+	yearFirstDate  = regexp.MustCompile(`^\d{4}[-/]\d\d[-/]\d\d`)
+	startsWithYear = regexp.MustCompile(`^\d{4}\b`)
+	separators     = strings.NewReplacer(" ", "", "'", "", "\u00a0", "", "\u202f", "")
 )
 
 // asNumber reads text that spells a number, with a decimal point or a decimal comma. It returns other values as they are.
@@ -131,15 +132,22 @@ func asNumber(v any) (any, error) {
 
 // orderable returns what to order in place of two texts, or refuses those whose order as text means nothing.
 func (c *Condition) orderable(a, b string) (x, y any, err error) {
-	for _, text := range []string{a, b} {
-		if unorderedDate.MatchString(text) {
+	for _, pair := range [][2]string{{a, b}, {b, a}} {
+		switch text, other := pair[0], pair[1]; {
+		case unorderedDate.MatchString(text) && (unorderedDate.MatchString(other) || startsWithYear.MatchString(other)):
 			return nil, nil, explainf("dates such as %q have no order as text; write '2026-12-21', or convert a column with date(after.day, '02/01/2006')", text)
-		} else if withUnit.MatchString(text) {
+		case withUnit.MatchString(text) && (withUnit.MatchString(other) || plainNumber.MatchString(other)):
 			return nil, nil, explainf("amounts such as %q have no order as text; convert them, as with float(trim(after.price, '$'))", text)
 		}
 	}
-	if da, db := yearFirstDate.FindStringSubmatch(a), yearFirstDate.FindStringSubmatch(b); da != nil && db != nil {
+	aDate, bDate := yearFirstDate.MatchString(a), yearFirstDate.MatchString(b)
+	if aDate && bDate {
 		return isoSpelling(a), isoSpelling(b), nil
+	}
+	if aDate || bDate {
+		if err := cmp.Or(c.checkBesideDate(a), c.checkBesideDate(b)); err != nil {
+			return nil, nil, err
+		}
 	}
 	x, errA := asNumber(a)
 	y, errB := asNumber(b)
@@ -151,6 +159,17 @@ func (c *Condition) orderable(a, b string) (x, y any, err error) {
 		c.warnOfTextOrder(a, b)
 	}
 	return a, b, nil
+}
+
+// checkBesideDate refuses a time such as '2h ago' beside a date that is text, whose zone is not known.
+func (c *Condition) checkBesideDate(text string) error {
+	if text == "" || startsWithYear.MatchString(text) {
+		return nil
+	}
+	if p, err := c.period(text); err == nil {
+		return explainf("a column's dates are ordered as text, so write %q as they are spelt; in UTC it is '%s'", text, p.start.UTC().Format(time.DateTime))
+	}
+	return nil
 }
 
 // isoSpelling makes dates comparable whichever separators they have.
@@ -168,22 +187,26 @@ func (c *Condition) warnOfTextOrder(a, b string) {
 // remembered bounds the times and patterns that are kept ready.
 const remembered = 1000
 
-func (c *Condition) moment(text string) (time.Time, error) {
-	if t, known := c.times[text]; known {
-		return t, nil
+// period is an instant, or a whole day.
+type period struct{ start, end time.Time }
+
+func (c *Condition) period(text string) (period, error) {
+	if p, known := c.times[text]; known {
+		return p, nil
 	}
-	p, err := point.Parse(text, point.Since, c.now)
-	if err == nil && p.Time.IsZero() {
+	since, err := point.Parse(text, point.Since, c.now)
+	if err == nil && since.Time.IsZero() {
 		err = fmt.Errorf("%q is not a time", text)
 	}
 	if err != nil {
-		return p.Time, explained{err}
+		return period{}, explained{err}
 	}
-	t := p.Time.Round(time.Microsecond) // a bare date is the instant before its midnight
+	until, _ := point.Parse(text, point.Until, c.now)                                   // the side decides only what a day means
+	p := period{since.Time.Round(time.Microsecond), until.Time.Round(time.Microsecond)} // a point puts a day's ends just before midnight
 	if len(c.times) < remembered {
-		c.times[text] = t
+		c.times[text] = p
 	}
-	return t, nil
+	return p, nil
 }
 
 // like turns a pattern of LIKE and its escape character into a regular expression that ignores letter case.

@@ -96,11 +96,16 @@ func (c *Condition) equal(m *comparison, a, b any) (bool, error) {
 	if pattern, ok := b.(*regexp.Regexp); ok {
 		return pattern.MatchString(asText(a)), nil
 	}
+	if t, isTime := a.(time.Time); isTime && kindOf(b) == kindOf("") {
+		p, err := c.period(asText(b))
+		return t.Equal(p.start) || t.After(p.start) && t.Before(p.end), err
+	}
 	a, b, err := c.alike(a, b)
-	if err != nil || !c.noteKinds(m, a, b) {
+	if err != nil {
 		return false, err
 	}
-	if x, isText := a.(string); isText {
+	like := c.noteKinds(m, a, b)
+	if x, isText := a.(string); isText && like {
 		y, _ := b.(string)
 		return m.sameText(x, y), nil
 	}
@@ -178,7 +183,8 @@ func (c *Condition) coerce(v, other any) (any, error) {
 	switch other.(type) {
 	case time.Time:
 		if isText {
-			return c.moment(text)
+			p, err := c.period(text)
+			return p.start, err
 		}
 	case bool:
 		if truth, err := strconv.ParseBool(text); err == nil {

@@ -174,6 +174,9 @@ func (t *translator) operator() (text string, done bool) {
 	token := t.next()
 	switch lower := strings.ToLower(token); lower {
 	case ".", "?.":
+		if token == "?." && t.peek() == "[" {
+			return token, true
+		}
 		return strings.TrimSuffix(token, ".") + t.member(), true
 	case "(", "[", "{":
 		return t.group(token), true

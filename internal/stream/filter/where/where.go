@@ -56,7 +56,8 @@ type Condition struct {
 	program     *vm.Program
 	machine     vm.VM
 	labels      []string // those of labelNames that it uses
-	images      int      // how often an image is used as a whole, for which it must be made into a map
+	quotedTexts []string
+	images      int // how often an image is used as a whole, for which it must be made into a map
 	comparisons []*comparison
 	say         *say.Reporter
 
@@ -67,13 +68,13 @@ type Condition struct {
 	selected bool       // it has held for some row
 	warned   bool       // that numbers were ordered as text
 	now      time.Time
-	times    map[string]time.Time
+	times    map[string]period
 	patterns map[[2]string]*regexp.Regexp
 }
 
 // Compile reads an expression.
 func Compile(report *say.Reporter, text string) (*Condition, error) {
-	c := &Condition{say: report, now: time.Now(), times: map[string]time.Time{}, patterns: map[[2]string]*regexp.Regexp{}}
+	c := &Condition{say: report, now: time.Now(), times: map[string]period{}, patterns: map[[2]string]*regexp.Regexp{}}
 	source, err := fromSQL(text)
 	if err == nil {
 		check := newChecker(source)
@@ -81,7 +82,7 @@ func Compile(report *say.Reporter, text string) (*Condition, error) {
 			expr.Function("$column", c.column), expr.Function("$columnOrText", c.columnOrText), expr.Function("$key", c.key),
 			expr.Function("$operate", c.operate), expr.Function("$like", c.like), expr.Function("$blob", blob),
 			expr.Function("$truth", truth), expr.Function("$combine", combine))
-		err = cmp.Or(check.err, err)
+		c.quotedTexts, err = check.quotedTexts, cmp.Or(check.err, err)
 	}
 	if err != nil {
 		return nil, fault.Usagef("--where %s: %s\n%s", say.Word(text), cause(err), help)
@@ -131,10 +132,19 @@ func (c *Condition) enter(begin, rec *record.Record) {
 	}
 	if table := render.TableOf(rec); table != c.table {
 		c.table = table
-		for _, name := range c.labels {
-			if !c.lacks(name) {
-				c.say.WarnOnce("in --where, %s is the transaction's, and not the column of %s; for that, write before.%[1]s or after.%[1]s", name, table)
-			}
+		c.warnOfColumnsNamedAlike()
+	}
+}
+
+func (c *Condition) warnOfColumnsNamedAlike() {
+	for _, name := range c.labels {
+		if !c.lacks(name) {
+			c.say.WarnOnce("in --where, %s is the transaction's, and not the column of %s; for that, write before.%[1]s or after.%[1]s", name, c.table)
+		}
+	}
+	for _, text := range c.quotedTexts {
+		if !c.lacks(text) {
+			c.say.WarnOnce("in --where, %q is text, and not the column of %s; write after.%s for the column, or single quotes for text", text, c.table, columnSpelling(text))
 		}
 	}
 }
