@@ -71,7 +71,7 @@ func (j *job) start() error {
 	if j.run, err = j.session.StartRun(label, j.Exclusive); err != nil {
 		return err
 	}
-	j.count = count{run: j.run.ID, serial: j.run.Serial}
+	j.count = count{run: j.run.ID, serial: j.run.Serial, countsRows: j.MaxRows != nil}
 	return j.evidence.start(j.run.ID, j.command)
 }
 

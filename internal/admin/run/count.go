@@ -16,6 +16,7 @@ type count struct {
 
 	own, shared, others int64 // transactions
 	rows, sharedRows    int64
+	countsRows          bool // which takes reading all of them
 }
 
 // includes reports whether a transaction is labelled as the run's work.
@@ -31,7 +32,7 @@ func (n *count) advance(db *store.DB, c *control.Control, nested func() []uint64
 	next := *n
 	next.serial, next.nested = c.Head.Serial, nested()
 	var rows *int64
-	err := readSince(db, c, n.serial, func(begin *record.Record, raw record.Raw) error {
+	err := readSince(db, c, n.serial, n.countsRows, func(begin *record.Record, raw record.Raw) error {
 		switch kind := raw.Type(); {
 		case kind == record.TypeRow && rows != nil:
 			*rows++
@@ -51,15 +52,19 @@ func (n *count) advance(db *store.DB, c *control.Control, nested func() []uint64
 	return err
 }
 
-// readSince visits the records after a serial, each with the last begin so far.
-func readSince(db *store.DB, c *control.Control, serial uint64, visit func(begin *record.Record, raw record.Raw) error) error {
+// readSince visits the records after a serial, each with the last begin so far. Unless changes is set, it visits only the begins.
+func readSince(db *store.DB, c *control.Control, serial uint64, changes bool, visit func(begin *record.Record, raw record.Raw) error) error {
 	t, err := db.TrailAt(c)
 	if err != nil {
 		return err
 	}
 	t.Lenient = true // earlier damage is no concern of the run's
 	var begin record.Record
-	return t.Read(serial, c.Head.Serial, func(raw record.Raw) error {
+	read := t.Begins
+	if changes {
+		read = t.Read
+	}
+	return read(serial, c.Head.Serial, func(raw record.Raw) error {
 		if raw.Type() == record.TypeBegin {
 			if err := raw.Decode(&begin); err != nil {
 				return err

@@ -16,7 +16,7 @@ func (j *job) rollBack(end *control.Control) error {
 	}
 	flags, exact := "", j.evidence.exact()
 	err := apply.Undo(j.db, j.session, func(add func(record.Raw) error) error {
-		return readSince(j.db, end, j.run.Serial, func(begin *record.Record, raw record.Raw) error {
+		return readSince(j.db, end, j.run.Serial, true, func(begin *record.Record, raw record.Raw) error {
 			switch own := j.count.includes(begin); {
 			case begin.Attribution == record.Shared && own:
 				flags = " --allow-shared"

@@ -57,6 +57,20 @@ func (w *Witness) sawHidden(a *area, pid int) {
 	}
 }
 
+// alone reports whether each file that is being written to has one holder at most, so that looking less often loses nothing.
+func (w *Witness) alone() bool {
+	for a := range w.open {
+		if !a.censusIsFresh() {
+			w.wakeCensus()
+			return false
+		}
+		if len(a.list) > 1 || a.hidden != 0 {
+			return false
+		}
+	}
+	return len(w.open) > 0
+}
+
 // keepCensus takes a census whenever a file has been opened, within the budget.
 func (w *Witness) keepCensus() {
 	for {
@@ -84,7 +98,7 @@ func (w *Witness) takeCensus(wanted *area) {
 	var areas []*area
 	var paths []string
 	for _, a := range w.areas {
-		needed := a == wanted || a.notified && !a.withPIDs || slices.ContainsFunc(w.runs, func(r *run) bool { return !r.exact || !a.Tapped })
+		needed := a == wanted || a.notified && (!a.withPIDs || w.busy && w.open[a]) || slices.ContainsFunc(w.runs, func(r *run) bool { return !r.exact || !a.Tapped })
 		if needed && !a.censusIsFresh() {
 			areas, paths = append(areas, a), append(paths, a.Path)
 		}
@@ -108,7 +122,7 @@ func (w *Witness) takeCensus(wanted *area) {
 		}
 		a.list, a.counted, a.listed = nil, began, time.Now()
 		for _, holder := range found[a.Path] {
-			a.list = append(a.list, w.processes.get(holder.PID, false))
+			a.list = append(a.list, w.processes.get(holder.PID, began))
 		}
 		if len(a.list) == 1 {
 			a.list[0].sample()
@@ -116,22 +130,31 @@ func (w *Witness) takeCensus(wanted *area) {
 	}
 }
 
-// onlyHolder returns the one process that can have made a change, or nil.
-func (w *Witness) onlyHolder(a *area, o observation) *process {
+// mayHaveOneHolder reports whether a census could show who made a change.
+func (a *area) mayHaveOneHolder(o observation) bool {
 	if a.hidden > 0 && !isAlive(a.hidden) {
 		a.hidden = 0
 	}
-	possible := func() bool {
-		return a.notified && !a.withPIDs && a.hidden == 0 && !o.from.IsZero() && !a.closed.After(o.from)
+	return a.notified && !a.withPIDs && a.hidden == 0 && !o.from.IsZero() && !a.closed.After(o.from) &&
+		(len(a.list) < 2 || a.closed.After(a.counted))
+}
+
+// countHolders takes a census, within the budget, if that could show who made a change.
+func (w *Witness) countHolders(a *area, o observation) {
+	if a.mayHaveOneHolder(o) && !a.censusCovers(o) && w.census.wait() == 0 {
+		w.takeCensus(a)
 	}
-	if !possible() || len(a.list) > 1 && a.counted.After(a.closed) {
+}
+
+// onlyHolder returns the one process that can have made a change, or nil.
+func (w *Witness) onlyHolder(a *area, o observation) *process {
+	if len(a.list) != 1 || !a.mayHaveOneHolder(o) {
 		return nil
 	}
-	if !a.censusCovers(o) && w.census.wait() == 0 {
-		w.takeCensus(a)
+	if !w.drained.After(o.at) || !w.drained.After(a.listed) {
 		w.drain() // one who left during the census is not in it
 	}
-	if !possible() || len(a.list) != 1 || !a.censusCovers(o) {
+	if !a.mayHaveOneHolder(o) || !a.censusCovers(o) {
 		return nil
 	}
 	p := a.list[0]
@@ -148,4 +171,26 @@ func (w *Witness) onlyHolder(a *area, o observation) *process {
 		return nil
 	}
 	return p
+}
+
+// budget limits some work to a share of the time, beyond a burst.
+type budget struct {
+	share float64
+	burst time.Duration
+	paid  time.Time // when the work so far will have been earned
+}
+
+func (b *budget) spend(d time.Duration) {
+	if now := time.Now(); b.paid.Before(now) {
+		b.paid = now
+	}
+	b.paid = b.paid.Add(time.Duration(float64(d) / b.share))
+}
+
+// wait returns how long it is until more may be spent.
+func (b *budget) wait() time.Duration {
+	if b.paid.IsZero() {
+		return 0
+	}
+	return max(0, time.Until(b.paid)-time.Duration(float64(b.burst)/b.share))
 }

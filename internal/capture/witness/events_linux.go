@@ -12,12 +12,15 @@ import (
 // events tells of what happens to the areas' files, and to no others. inotify says that a
 // file was written, opened or closed. fanotify, which takes privilege, also says by whom.
 type events struct {
-	inotify, fanotify, wake int // -1 if there is none
-	watches                 map[int]*area
-	marked                  map[inode]*area
-	unnotified              atomic.Int32 // areas that raise no events
-	buf                     [4096]byte
+	// Descriptors, or -1. Writes have their own, so that we can wait for the rest alone.
+	opens, writes, fanotify, wake int
+	watches                       map[watch]*area
+	marked                        map[inode]*area
+	unnotified                    atomic.Int32 // areas that raise no events
+	buf                           [4096]byte
 }
+
+type watch struct{ inotify, id int }
 
 type inode struct{ device, number uint64 }
 
@@ -25,22 +28,25 @@ type inode struct{ device, number uint64 }
 type marks struct {
 	notified bool // every write, open and close raises an event
 	withPIDs bool // and those for writes name the process
-	watches  []int
+	watches  []watch
 	inode    inode
 }
 
 const fanotifyMask = unix.FAN_MODIFY | unix.FAN_OPEN
 
 func openEvents(privileged bool) *events {
-	e := &events{inotify: -1, fanotify: -1, watches: map[int]*area{}, marked: map[inode]*area{}}
+	e := &events{opens: -1, writes: -1, fanotify: -1, watches: map[watch]*area{}, marked: map[inode]*area{}}
 	e.wake, _ = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK) // each is -1 on failure
 	if !CanDescribe() {
 		return e
 	}
-	e.inotify, _ = unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
+	e.opens, _ = unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 	if privileged {
 		e.fanotify, _ = unix.FanotifyInit(unix.FAN_CLASS_NOTIF|unix.FAN_CLOEXEC|unix.FAN_NONBLOCK|unix.FAN_UNLIMITED_MARKS,
 			unix.O_RDONLY|unix.O_LARGEFILE|unix.O_CLOEXEC|unix.O_NONBLOCK)
+	}
+	if e.fanotify < 0 {
+		e.writes, _ = unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 	}
 	return e
 }
@@ -49,7 +55,7 @@ func (e *events) sources() (inUse, improve string) {
 	switch {
 	case !CanDescribe():
 		return "none", "mount /proc for this container, so that processes can be named"
-	case e.inotify < 0:
+	case e.opens < 0:
 		return "none", "inotify is refused; allow it, or raise the sysctl fs.inotify.max_user_instances"
 	case e.missesSome():
 		improve = "some areas are not watched; raise the sysctl fs.inotify.max_user_watches"
@@ -79,29 +85,34 @@ func (e *events) add(a *area) {
 		a.inode = inode{st.Dev, st.Ino}
 		a.withPIDs = e.marked[a.inode] == nil && unix.FanotifyMark(e.fanotify, unix.FAN_MARK_ADD, fanotifyMask, unix.AT_FDCWD, written(a)) == nil
 	}
-	masks := map[string]uint32{a.Path: unix.IN_OPEN | unix.IN_CLOSE_WRITE | unix.IN_ATTRIB | unix.IN_MOVE_SELF}
-	if a.withPIDs {
+	e.addWatch(a, e.opens, a.Path, unix.IN_OPEN|unix.IN_CLOSE_WRITE|unix.IN_ATTRIB|unix.IN_MOVE_SELF)
+	switch {
+	case a.withPIDs:
 		e.marked[a.inode] = a
-	} else {
-		masks[written(a)] |= unix.IN_MODIFY
-	}
-	for path, mask := range masks {
-		// Two areas that are links to one file would get the same watch.
-		if id, err := unix.InotifyAddWatch(e.inotify, path, mask|unix.IN_MASK_ADD); err == nil && e.watches[id] == nil {
-			e.watches[id], a.marks.watches = a, append(a.marks.watches, id)
-		} else {
-			a.notified = false
-		}
+	case e.writes >= 0:
+		e.addWatch(a, e.writes, written(a), unix.IN_MODIFY)
+	default:
+		e.addWatch(a, e.opens, written(a), unix.IN_MODIFY)
 	}
 	if !a.notified {
 		e.unnotified.Add(1)
 	}
 }
 
+func (e *events) addWatch(a *area, inotify int, path string, mask uint32) {
+	id, err := unix.InotifyAddWatch(inotify, path, mask|unix.IN_MASK_ADD)
+	// Two areas that are links to one file would get the same watch.
+	if w := (watch{inotify, id}); err == nil && (e.watches[w] == nil || e.watches[w] == a) {
+		e.watches[w], a.marks.watches = a, append(a.marks.watches, w)
+	} else {
+		a.notified = false
+	}
+}
+
 func (e *events) remove(a *area) {
-	for _, id := range a.marks.watches {
-		_, _ = unix.InotifyRmWatch(e.inotify, uint32(id)) // it goes by itself with its file
-		delete(e.watches, id)
+	for _, w := range a.marks.watches {
+		_, _ = unix.InotifyRmWatch(w.inotify, uint32(w.id)) // it goes by itself with its file
+		delete(e.watches, w)
 	}
 	if a.withPIDs {
 		_ = unix.FanotifyMark(e.fanotify, unix.FAN_MARK_REMOVE, fanotifyMask, unix.AT_FDCWD, written(a))
@@ -115,7 +126,18 @@ func (e *events) remove(a *area) {
 // read hands over every event that was raised before the call, and reports whether some were lost.
 func (e *events) read(take func(*area, event)) (lost bool) {
 	ne := binary.NativeEndian
-	lost = !e.each(e.fanotify, func(b []byte) (size int, ok bool) {
+	// Closes come first, so that none is seen before the writes that preceded it.
+	for _, inotify := range []int{e.opens, e.writes} {
+		lost = !e.each(inotify, func(b []byte) (size int, ok bool) {
+			mask := ne.Uint32(b[4:])
+			if a := e.watches[watch{inotify, int(int32(ne.Uint32(b)))}]; a != nil {
+				take(a, event{wrote: mask&unix.IN_MODIFY != 0, opened: mask&unix.IN_OPEN != 0, closed: mask&unix.IN_CLOSE_WRITE != 0,
+					moved: mask&(unix.IN_ATTRIB|unix.IN_MOVE_SELF) != 0})
+			}
+			return unix.SizeofInotifyEvent + int(ne.Uint32(b[12:])), mask&unix.IN_Q_OVERFLOW == 0
+		}) || lost
+	}
+	return !e.each(e.fanotify, func(b []byte) (size int, ok bool) {
 		mask, fd, pid := ne.Uint64(b[8:]), int(int32(ne.Uint32(b[16:]))), int(ne.Uint32(b[20:]))
 		var st unix.Stat_t
 		ok = fd >= 0 && unix.Fstat(fd, &st) == nil
@@ -124,14 +146,6 @@ func (e *events) read(take func(*area, event)) (lost bool) {
 		}
 		_ = unix.Close(fd)
 		return int(ne.Uint32(b)), ok
-	})
-	return !e.each(e.inotify, func(b []byte) (size int, ok bool) {
-		mask := ne.Uint32(b[4:])
-		if a := e.watches[int(int32(ne.Uint32(b)))]; a != nil {
-			take(a, event{wrote: mask&unix.IN_MODIFY != 0, opened: mask&unix.IN_OPEN != 0, closed: mask&unix.IN_CLOSE_WRITE != 0,
-				moved: mask&(unix.IN_ATTRIB|unix.IN_MOVE_SELF) != 0})
-		}
-		return unix.SizeofInotifyEvent + int(ne.Uint32(b[12:])), mask&unix.IN_Q_OVERFLOW == 0
 	}) || lost
 }
 
@@ -159,8 +173,8 @@ func (e *events) each(fd int, visit func([]byte) (size int, ok bool)) bool {
 	return false
 }
 
-// wait returns once there is an event, or after the timeout unless that is negative.
-func (e *events) wait(timeout time.Duration) {
+// wait returns once there is an event, or after the timeout unless that is negative. Writes count only if asked for.
+func (e *events) wait(timeout time.Duration, writes bool) {
 	if e.wake < 0 && timeout < 0 {
 		timeout = closeAfter // as nothing can interrupt it
 	}
@@ -168,9 +182,15 @@ func (e *events) wait(timeout time.Duration) {
 	if timeout >= 0 {
 		limit = new(unix.NsecToTimespec(int64(timeout)))
 	}
-	fds := [...]unix.PollFd{{Fd: int32(e.wake), Events: unix.POLLIN}, {Fd: int32(e.inotify), Events: unix.POLLIN}, {Fd: int32(e.fanotify), Events: unix.POLLIN}}
-	_, _ = unix.Ppoll(fds[:], limit, nil) // an early look does no harm
-	if fds[0].Revents != 0 {
+	fds := []unix.PollFd{{Fd: int32(e.wake)}, {Fd: int32(e.opens)}, {Fd: int32(max(e.writes, e.fanotify))}}
+	for i := range fds {
+		fds[i].Events = unix.POLLIN
+	}
+	if !writes {
+		fds = fds[:2]
+	}
+	_, _ = unix.Ppoll(fds, limit, nil) // an early look does no harm
+	if fds[0].Revents != 0 && writes {
 		_, _ = unix.Read(e.wake, make([]byte, 8))
 	}
 }
@@ -178,7 +198,7 @@ func (e *events) wait(timeout time.Duration) {
 func (e *events) interrupt() { _, _ = unix.Write(e.wake, binary.NativeEndian.AppendUint64(nil, 1)) }
 
 func (e *events) close() {
-	for _, fd := range []int{e.inotify, e.fanotify, e.wake} {
+	for _, fd := range []int{e.opens, e.writes, e.fanotify, e.wake} {
 		_ = unix.Close(fd)
 	}
 }

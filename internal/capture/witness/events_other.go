@@ -15,7 +15,7 @@ func (e *events) sources() (inUse, improve string) {
 	return "none", "processes are named only on Linux; the application can label its own transactions"
 }
 
-func (e *events) wait(timeout time.Duration) {
+func (e *events) wait(timeout time.Duration, _ bool) {
 	var expired <-chan time.Time
 	if timeout >= 0 {
 		expired = time.After(timeout)

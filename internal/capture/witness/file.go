@@ -78,8 +78,9 @@ func (w *Witness) lookAtDatabase(a *area) bool {
 }
 
 func (w *Witness) addChange(a *area) {
-	a.keep(w.observe(a, a.window))
+	writes := a.window
 	a.window, a.recent = window{}, window{}
+	a.keep(w.observe(a, writes))
 }
 
 func (a *area) keep(o observation) {

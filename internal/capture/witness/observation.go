@@ -38,20 +38,32 @@ type observation struct {
 	at   time.Time
 	runs []*run // whose commands had started
 	idle []*run // those of them that were seen to do nothing meanwhile
+
+	byElimination bool
+}
+
+// eliminate names the one process that can have made the change, unless that is nil.
+func (o *observation) eliminate(only *process) {
+	if only != nil {
+		o.writers, o.unnamed, o.idle, o.byElimination = []*process{only}, false, nil, true
+	}
 }
 
 // observe records the circumstances of a change that was seen before the call.
 func (w *Witness) observe(a *area, v window) observation {
 	o := observation{window: v, at: time.Now()}
+	if !o.complete() && a.censusIsFresh() { // now, as it may be gone before the change is logged
+		o.eliminate(w.onlyHolder(a, o))
+	}
 	for _, r := range w.runs {
 		if !r.hasStarted() {
 			continue
 		}
 		o.runs = append(o.runs, r)
-		if slices.ContainsFunc(v.writers, r.excludes) {
+		if slices.ContainsFunc(o.writers, r.excludes) {
 			r.strangers[a.Name] = true
 		}
-		placed := v.complete() && !slices.ContainsFunc(v.writers, func(p *process) bool { return p.Ancestors == nil })
+		placed := o.complete() && !slices.ContainsFunc(o.writers, func(p *process) bool { return p.Ancestors == nil })
 		if !placed && !v.from.IsZero() && r.idleSince(v.from) {
 			o.idle = append(o.idle, r)
 		}
@@ -62,7 +74,7 @@ func (w *Witness) observe(a *area, v window) observation {
 // proved is observe for a change whose maker is known.
 func (w *Witness) proved(a *area, pid int) observation {
 	var v window
-	v.add(w.processes.get(pid, true), w.drained)
+	v.add(w.processes.get(pid, a.opened), w.drained)
 	a.sawWriter(pid)
 	return w.observe(a, v)
 }

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// recheckAfter is how long a process is taken not to have become another program.
-	recheckAfter = 2 * time.Millisecond
+	// recheckAfter is how long a process is taken to be the same, unless it may have opened a file since.
+	recheckAfter = time.Second
 	// reuseAfter is how long it takes, at the least, for a pid to be given out again.
 	reuseAfter   = 2 * time.Second
 	maxProcesses = 4096
@@ -69,11 +69,12 @@ func (p *process) sample() {
 // processes remembers descriptions by pid, or by the id of a thread.
 type processes map[int]*process
 
-// get describes a process. One that has just gone keeps its description,
-// unless it may be a newcomer that was given the pid of one seen long ago.
-func (c processes) get(pid int, mayBeNew bool) *process {
+// get describes a process. To write to a file, a new process or program must open it, so a
+// description from after the file's last opening holds. One that has just gone keeps its description.
+func (c processes) get(pid int, opened time.Time) *process {
 	p := c[pid]
-	if p != nil && time.Since(p.checked) < recheckAfter {
+	mayBeNew := p == nil || !p.checked.After(opened)
+	if !mayBeNew && time.Since(p.checked) < recheckAfter {
 		return p
 	}
 	image, alive := imageOf(pid)

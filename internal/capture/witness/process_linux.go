@@ -152,7 +152,8 @@ func canInspect(pid int) bool {
 
 func childrenOf(pid int) (children []string) {
 	threads, _ := os.ReadDir("/proc/" + strconv.Itoa(pid) + "/task")
-	for _, thread := range threads {
+	const maxThreads = 64 // each costs a read, and a program with more does not fork to go on in the child
+	for _, thread := range threads[:min(len(threads), maxThreads)] {
 		children = append(children, strings.Fields(readProc(pid, "task/"+thread.Name()+"/children"))...)
 	}
 	return children

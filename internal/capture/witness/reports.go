@@ -95,7 +95,8 @@ func (r *Reports) Missed() { _ = r.Start(false) }
 // Commit reports that a thread is about to write the header of a commit frame.
 func (r *Reports) Commit(thread int, header wal.Frame) {
 	var lines []byte
-	if p := r.processes.get(thread, false); p != r.last {
+	const startup = 500 * time.Microsecond // no program gets to its first commit sooner
+	if p := r.processes.get(thread, time.Now().Add(-startup)); p != r.last {
 		description, _ := json.Marshal(p) // it holds only strings and numbers
 		lines, r.last = fmt.Appendf(nil, "p %s\n", description), p
 	}

@@ -260,11 +260,10 @@ func (w *Witness) judge(a *area, seen []observation, outside []*run) Verdict {
 	for i := range seen {
 		o := &seen[i]
 		if !o.complete() {
-			if p := w.onlyHolder(a, *o); p != nil {
-				o.writers, o.unnamed, o.idle = []*process{p}, false, nil
-				v.ByElimination = true
-			}
+			w.countHolders(a, *o)
+			o.eliminate(w.onlyHolder(a, *o))
 		}
+		v.ByElimination = v.ByElimination || o.byElimination
 		makers.unnamed = makers.unnamed || !o.complete()
 		for _, p := range o.writers {
 			makers.add(p, o.from)

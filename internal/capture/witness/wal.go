@@ -33,6 +33,7 @@ type entry struct {
 // walState is how far a WAL has been looked at.
 type walState struct {
 	entries   []entry
+	log       wal.Header
 	published Position
 	// first and last are the frames found so far of the transaction that is being written.
 	first, last Position
@@ -130,10 +131,13 @@ func (w *Witness) catchWriter(a *area, before wal.Index, commit Position) {
 // findCommit returns the commit frame that follows the published ones, if it is there yet.
 // If it is not, proof says that every frame was read afresh to show that.
 func (w *Witness) findCommit(a *area, x wal.Index) (commit Position, proof bool) {
-	var raw [wal.HeaderSize]byte
-	_, _ = a.wal.ReadAt(raw[:], 0) // one that is not there does not parse
-	header, err := wal.ParseHeader(raw[:])
-	if err != nil || x.Frames > 0 && header.Salt != x.Salt {
+	if x.Frames == 0 || a.log.Salt != x.Salt {
+		var raw [wal.HeaderSize]byte
+		_, _ = a.wal.ReadAt(raw[:], 0) // one that is not there does not parse
+		a.log, _ = wal.ParseHeader(raw[:])
+	}
+	header := a.log
+	if header.PageSize == 0 || x.Frames > 0 && header.Salt != x.Salt {
 		return Position{}, false
 	}
 	at := positionOf(x)

@@ -26,6 +26,8 @@ const (
 	runInterval = 20 * time.Millisecond
 	// publishInterval is the time between looks at a commit that is about to be published, which raises no event either.
 	publishInterval = 200 * time.Microsecond
+	// The times between looks at a busy writer that has no rival, and at a flood of writes.
+	aloneInterval, floodInterval = 10 * time.Millisecond, time.Millisecond
 	// closeAfter is how long the files of an idle area stay open, and maxOpen how many areas' files may.
 	closeAfter = time.Second
 	maxOpen    = 32
@@ -45,7 +47,8 @@ type Witness struct {
 	runs      []*run
 	processes processes
 	drained   time.Time // when the last reading of events began
-	work      int       // done since the loop last paid for it
+	work      int       // looks, or their worth in frames read, that the loop has yet to count
+	busy      bool      // with more looks than a lone writer is worth
 	census    budget
 	frames    []byte
 }
@@ -148,24 +151,28 @@ func (w *Witness) closeFiles(a *area) {
 	delete(w.open, a)
 }
 
-// loop looks at an area as soon as it is written to. Waking us costs the application
-// some microseconds, so while writes come in a flood it looks once a millisecond instead.
+// loop looks at an area as soon as it is written to. Each look costs us, and the application,
+// some microseconds, so it looks less often at a busy writer that has no rival, and at a flood.
 func (w *Witness) loop() {
 	runtime.LockOSThread() // the thread ends with the loop, and its priority with it
 	preferThread()
-	const lookCost, floodFor = 20 * time.Microsecond, 250 * time.Millisecond
-	looks := budget{share: 0.15, burst: 10 * time.Millisecond}
-	var flood time.Time
+	busy, flood := gauge{limit: 250}, gauge{limit: 2000}
 	for {
-		timeout, work := w.step()
-		looks.spend(time.Duration(work) * lookCost)
-		if looks.wait() > 0 {
-			flood = time.Now().Add(floodFor)
+		w.mu.Lock()
+		timeout := w.step()
+		work := w.work + 1
+		w.work, w.busy = 0, busy.exceeded(work)
+		pause := time.Duration(0)
+		if flooded := flood.exceeded(work); w.busy && w.alone() {
+			pause = aloneInterval
+		} else if flooded {
+			pause = floodInterval
 		}
-		if time.Now().Before(flood) {
-			time.Sleep(max(time.Millisecond, looks.wait()))
+		w.mu.Unlock()
+		if pause > 0 {
+			w.events.wait(pause, false) // someone who opens the file is worth waking for
 		}
-		w.events.wait(timeout)
+		w.events.wait(timeout, true)
 		select {
 		case <-w.stop:
 			return
@@ -174,10 +181,27 @@ func (w *Witness) loop() {
 	}
 }
 
+// gauge tells when there has been more than so much work in a quarter of a second.
+type gauge struct {
+	limit, work  int
+	began, until time.Time
+}
+
+// exceeded counts some work, and reports whether the limit was passed within the last second.
+func (g *gauge) exceeded(work int) bool {
+	now := time.Now()
+	if now.Sub(g.began) > time.Second/4 {
+		g.began, g.work = now, 0
+	}
+	g.work += work
+	if g.work > g.limit {
+		g.until = now.Add(time.Second)
+	}
+	return now.Before(g.until)
+}
+
 // step looks at what is due, and returns how long the next step can wait for an event; a negative time is for ever.
-func (w *Witness) step() (timeout time.Duration, work int) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
+func (w *Witness) step() (timeout time.Duration) {
 	w.drain()
 	if w.tickRuns() {
 		for _, a := range w.areas {
@@ -211,8 +235,7 @@ func (w *Witness) step() (timeout time.Duration, work int) {
 	if len(w.due) > 0 {
 		timeout = 0
 	}
-	work, w.work = w.work+1, 0
-	return timeout, work
+	return timeout
 }
 
 func (w *Witness) look(a *area) {
@@ -236,9 +259,12 @@ func (w *Witness) drain() {
 	previous := w.drained
 	w.drained = time.Now()
 	take := func(a *area, e event) {
+		if e.opened {
+			w.opened(a)
+		}
 		var p *process
 		if e.pid > 0 && (e.wrote || e.pid != os.Getpid()) {
-			p = w.processes.get(e.pid, e.opened) // on opening already, as it may be gone just after its commit
+			p = w.processes.get(e.pid, a.opened) // on opening already, as it may be gone just after its commit
 		}
 		if e.wrote {
 			a.window.add(p, previous)
@@ -246,9 +272,6 @@ func (w *Witness) drain() {
 		}
 		if e.wrote || e.moved {
 			w.due[a] = true
-		}
-		if e.opened {
-			w.opened(a)
 		}
 		if e.closed {
 			a.closed = w.drained
@@ -259,26 +282,4 @@ func (w *Witness) drain() {
 			take(a, event{wrote: true, opened: true, closed: true})
 		}
 	}
-}
-
-// budget limits some work to a share of the time, beyond a burst.
-type budget struct {
-	share float64
-	burst time.Duration
-	paid  time.Time // when the work so far will have been earned
-}
-
-func (b *budget) spend(d time.Duration) {
-	if now := time.Now(); b.paid.Before(now) {
-		b.paid = now
-	}
-	b.paid = b.paid.Add(time.Duration(float64(d) / b.share))
-}
-
-// wait returns how long it is until more may be spent.
-func (b *budget) wait() time.Duration {
-	if b.paid.IsZero() {
-		return 0
-	}
-	return max(0, time.Until(b.paid)-time.Duration(float64(b.burst)/b.share))
 }
