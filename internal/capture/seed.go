@@ -50,7 +50,8 @@ func (a *Area) logContents() error {
 			}
 		}
 	}
-	if err := t.comparePages(bytes.NewReader(nil), a.shadow.Reader(), all); err != nil {
+	t.aim(bytes.NewReader(nil), a.shadow.Reader(), all)
+	if err := t.comparePages(nil); err != nil {
 		return err
 	}
 	return t.write()

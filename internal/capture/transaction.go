@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"iter"
@@ -11,6 +12,9 @@ import (
 	"afterlook/internal/base/say"
 	"afterlook/internal/flatfile"
 )
+
+// parallelFrom is the size of a change from which its pages and its rows each get a core.
+const parallelFrom = 1 << 20
 
 // transaction is one change on its way into the trail.
 type transaction struct {
@@ -60,14 +64,10 @@ func (a *Area) logChange(commit Commit, merged, accept bool) error {
 	defer t.free()
 	begin := &t.begin
 	begin.Old, t.accept = new(a.State), accept
-	err := t.comparePages(a.shadow.Image, a.after.Reader(), a.after.Touched)
-	if err != nil || t.pages.empty() && t.state.Size == a.Size {
-		return err
-	}
-	if begin.Splice, err = t.trySplices(); err != nil {
-		return err
-	}
-	if err = t.deriveRows(); err == nil {
+	differs, err := t.derive()
+	if err == nil && !differs {
+		return nil
+	} else if err == nil {
 		err = t.write()
 	}
 	if err != nil {
@@ -80,7 +80,7 @@ func (a *Area) logChange(commit Commit, merged, accept bool) error {
 		a.log.Labelled(a, begin.Serial, t.rows.empty())
 	}
 	a.shadow.Spliced = a.shadow.Spliced || begin.Splice
-	if err := a.after.FlushTo(a.shadow.Image); err != nil {
+	if err := a.after.MoveTo(a.shadow.Image); err != nil {
 		a.Distrust()
 		return err
 	}
@@ -88,6 +88,33 @@ func (a *Area) logChange(commit Commit, merged, accept bool) error {
 		return a.log.Note(t.context)
 	}
 	return nil
+}
+
+// derive works out the records of the change in the making, and reports whether it changes any byte.
+func (t *transaction) derive() (bool, error) {
+	a := t.area
+	t.aim(a.shadow.Image, a.after.Reader(), a.after.Touched)
+	differs := func() bool { return !t.pages.empty() || t.state.Size != a.Size }
+	// The rows of a large commit need not wait to learn which of the pages that it wrote really differ.
+	if !t.begin.Merged && t.accept && !t.pager.shifts && a.after.Dirty() > parallelFrom {
+		for page := range t.pager.pages {
+			if page*int64(t.pager.size) < t.state.Size {
+				t.changed = append(t.changed, uint32(page+1))
+			}
+		}
+		compared := make(chan error, 1)
+		go func() { compared <- t.comparePages(nil) }()
+		err := cmp.Or(t.deriveRows(), <-compared)
+		return differs(), err
+	}
+	err := t.comparePages(&t.changed)
+	if err != nil || !differs() {
+		return false, err
+	}
+	if t.begin.Splice, err = t.trySplices(); err != nil {
+		return false, err
+	}
+	return true, t.deriveRows()
 }
 
 func (t *transaction) warnIfSuspect() {
@@ -98,18 +125,22 @@ func (t *transaction) warnIfSuspect() {
 	}
 }
 
-// comparePages keeps a record of each of the pages, of a given size, that may differ between two versions of the file.
-func (t *transaction) comparePages(before io.ReaderAt, after *io.SectionReader, pages func(size int) iter.Seq[int64]) error {
+// aim sets the two versions of the file, and the pages of a given size in which they may differ.
+func (t *transaction) aim(before io.ReaderAt, after *io.SectionReader, pages func(size int) iter.Seq[int64]) {
 	p := &t.pager
 	p.before, p.after, p.paging = before, after, t.area.kind.paging(before, after)
 	p.pages, p.rec.Serial, p.rec.Area = pages(p.size), t.begin.Serial, t.area.Name
 	t.state, t.cost = record.State{Size: after.Size(), Sum: t.area.Sum}, 0
 	t.pages.reset()
 	t.changed = t.changed[:0]
-	return p.each(func(rec *record.Record, delta record.Sum) error {
+}
+
+// comparePages keeps a record of each page that differs, and adds those that the file still has to changed, unless that is nil.
+func (t *transaction) comparePages(changed *[]uint32) error {
+	return t.pager.each(func(rec *record.Record, delta record.Sum) error {
 		t.state.Sum += delta
-		if rec.PageOffset() < t.state.Size {
-			t.changed = append(t.changed, uint32(rec.Page))
+		if changed != nil && rec.PageOffset() < t.state.Size {
+			*changed = append(*changed, uint32(rec.Page))
 		}
 		for _, run := range rec.Runs {
 			t.cost += int64(len(run.Old) + len(run.New))

@@ -46,6 +46,34 @@ func (m *Image) FlushTo(dst Target) error {
 	return dst.Truncate(m.size)
 }
 
+// MoveTo is FlushTo and Reset for an image whose base is another image. It hands the changes over without copying them, where it can.
+func (m *Image) MoveTo(base *Image) error {
+	defer m.Reset(m.size)
+	if m.rewrite != nil || m.spill != nil && base.spill != nil {
+		return m.FlushTo(base)
+	}
+	if err := base.Truncate(m.visible); err != nil {
+		return err
+	}
+	if m.spill != nil {
+		base.dropIf(m.isSpilled)
+		base.spill, base.spilled, base.nSpill, m.spill = m.spill, m.spilled, m.nSpill, nil
+	}
+	for n, u := range m.memory {
+		if old := base.memory[n]; old != nil {
+			units.Put(old)
+			inMemory.Add(-1)
+		}
+		base.memory[n] = u
+	}
+	m.clearMap()
+	base.size = m.size
+	if base.full() {
+		return base.spillMemory()
+	}
+	return nil
+}
+
 // CopyTo makes dst, whatever it holds, hold the image.
 func (m *Image) CopyTo(dst Target) error { return Copy(dst, m.Reader()) }
 

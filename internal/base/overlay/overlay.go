@@ -71,9 +71,15 @@ func (m *Image) dropUnits() {
 
 func (m *Image) dropMemory() {
 	inMemory.Add(-int64(len(m.memory)))
-	for _, u := range m.memory {
-		units.Put(u)
+	if len(m.memory) < MemoryLimit/unitSize { // so many are not needed again soon
+		for _, u := range m.memory {
+			units.Put(u)
+		}
 	}
+	m.clearMap()
+}
+
+func (m *Image) clearMap() {
 	if len(m.memory) > 64 { // clearing costs what the map once held
 		m.memory = map[int64]*unit{}
 	}
@@ -166,7 +172,7 @@ func (m *Image) unit(number int64, fill bool) (*unit, error) {
 	if u := m.memory[number]; u != nil {
 		return u, nil
 	}
-	if len(m.memory) >= MemoryLimit/unitSize || len(m.memory) >= fewUnits && inMemory.Load() >= sharedLimit/unitSize {
+	if m.full() {
 		if err := m.spillMemory(); err != nil {
 			return nil, err
 		}
@@ -180,6 +186,21 @@ func (m *Image) unit(number int64, fill bool) (*unit, error) {
 	m.memory[number] = u
 	inMemory.Add(1)
 	return u, nil
+}
+
+func (m *Image) full() bool {
+	limit := MemoryLimit
+	if m.spill != nil { // most of it is in the file anyway
+		limit /= 8
+	}
+	return len(m.memory) >= limit/unitSize || len(m.memory) >= fewUnits && inMemory.Load() >= sharedLimit/unitSize
+}
+
+// dropIf drops some of the units that are in memory.
+func (m *Image) dropIf(unwanted func(number int64) bool) {
+	held := len(m.memory)
+	maps.DeleteFunc(m.memory, func(n int64, _ *unit) bool { return unwanted(n) })
+	inMemory.Add(int64(len(m.memory) - held))
 }
 
 func (m *Image) spillMemory() (err error) {
@@ -234,9 +255,7 @@ func (m *Image) Truncate(size int64) error {
 			clear(u[size%unitSize:])
 		}
 		keep := (size + unitSize - 1) / unitSize
-		held := len(m.memory)
-		maps.DeleteFunc(m.memory, func(n int64, _ *unit) bool { return n >= keep })
-		inMemory.Add(int64(len(m.memory) - held))
+		m.dropIf(func(n int64) bool { return n >= keep })
 		for n := keep; n < int64(len(m.spilled))*64; n++ {
 			if m.isSpilled(n) {
 				m.spilled[n/64] &^= 1 << (n % 64)

@@ -95,6 +95,29 @@ func TestImageBehavesAsAFile(t *testing.T) {
 	}
 }
 
+func TestImageHandsItsChangesToTheImageBelow(t *testing.T) {
+	dir, held := t.TempDir(), inMemory.Load()
+	for seed := range uint64(200) {
+		rng := rand.New(rand.NewPCG(seed, 1))
+		model := noise(rng, rng.IntN(40000))
+		below := New(bytes.NewReader(bytes.Clone(model)), int64(len(model)), dir)
+		above := New(below, below.Size(), dir)
+		for range 3 {
+			model = scribble(t, rng, above, model)
+			if err := above.MoveTo(below); err != nil {
+				t.Fatal(err)
+			}
+			if above.Changed() || !bytes.Equal(contents(t, below), model) || !bytes.Equal(contents(t, above), model) {
+				t.Fatalf("seed %d: the images read wrongly", seed)
+			}
+		}
+		below.Reset(0)
+	}
+	if left := inMemory.Load() - held; left != 0 {
+		t.Errorf("%d units are still counted", left)
+	}
+}
+
 func stateOf(text string) *record.State {
 	return &record.State{Size: int64(len(text)), Sum: record.SumOf(0, []byte(text))}
 }

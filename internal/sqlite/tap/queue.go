@@ -16,7 +16,7 @@ const (
 	batchBits = 18
 	batchSize = 1 << batchBits
 	// maxInMemory is how many bytes of frames all taps together keep in memory.
-	maxInMemory = 16 << 20
+	maxInMemory = 8 << 20
 	// spillSize is when a scratch file is full, so that a queue which never empties still frees its space.
 	spillSize = 32 << 20
 )
