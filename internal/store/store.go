@@ -53,6 +53,11 @@ type DB struct {
 	links links
 }
 
+// Offline returns the same database for steps that must not wait for an archive. A follower ships what they log.
+func (db *DB) Offline() *DB {
+	return &DB{Root: db.Root, Store: db.Store, Say: db.Say, ShipLater: true, links: links{pending: db.AcceptedLinks()}}
+}
+
 // ErrNoDatabase is matched when there is no control directory to be found.
 var ErrNoDatabase = errors.New("no database")
 

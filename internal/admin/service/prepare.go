@@ -69,13 +69,6 @@ func (s *service) prepare() (err error) {
 	return err
 }
 
-// offline is the database for steps that must not wait for an archive. The follower ships what they log.
-func (s *service) offline() *store.DB {
-	db := *s.db
-	db.ShipLater = true
-	return &db
-}
-
 // hasHistory tells a control directory from what an interrupted first boot or recovery leaves.
 func (s *service) hasHistory() bool {
 	if _, err := os.Lstat(s.db.Path("control")); err == nil {
@@ -111,7 +104,7 @@ func (s *service) carryOn() error {
 		return err
 	}
 	s.say.Info("%s was copied back to its place, and carries on its history", s.db.Path())
-	return writer.Adopt(s.offline())
+	return writer.Adopt(s.db.Offline())
 }
 
 // startFromArchive recovers the archive's history, or starts one if it surely has none.
@@ -193,7 +186,7 @@ func (s *service) attach(ctx context.Context) error {
 	if _, _, err := s.probe(brief, nil, c); err != nil {
 		return err
 	}
-	if err := archives.Add(ctx, s.offline(), s.Archive); err != nil {
+	if err := archives.Add(ctx, s.db.Offline(), s.Archive); err != nil {
 		return err
 	}
 	return disk.Remove(s.db.Path(unclaimed))
@@ -226,7 +219,7 @@ func (s *service) attachLater(ctx context.Context) {
 
 // bringUp restores the areas that are missing. It refuses to go on while a file is here that may not be the area's latest state.
 func (s *service) bringUp() error {
-	if err := restore.Missing(s.offline()); err != nil {
+	if err := restore.Missing(s.db.Offline()); err != nil {
 		return err
 	}
 	c, err := s.db.Control()
@@ -242,7 +235,7 @@ func (s *service) bringUp() error {
 		}
 	}
 	if len(same) > 0 {
-		err = writer.With(s.offline(), func(session *writer.Session) error { return session.SetStatus(control.Up, nil, same...) })
+		err = writer.With(s.db.Offline(), func(session *writer.Session) error { return session.SetStatus(control.Up, nil, same...) })
 	}
 	if err != nil || len(other) == 0 {
 		return err
@@ -276,12 +269,12 @@ func (s *service) configure() error {
 		settings = append([]string{"full-dump-every=1d"}, settings...) // a later one wins
 	}
 	if len(settings) > 0 {
-		if err := config.Set(s.offline(), settings, io.Discard); err != nil {
+		if err := config.Set(s.db.Offline(), settings, io.Discard); err != nil {
 			return err
 		}
 	}
 	if len(s.Watch) > 0 {
-		return config.Watch(s.offline(), s.Watch, config.Choice{})
+		return config.Watch(s.db.Offline(), s.Watch, config.Choice{})
 	}
 	if s.Archive.Location != "" && len(c.Areas) == 0 && len(c.Watches) == 0 {
 		s.say.Warn("no file is under audit, so nothing is backed up; name them with --watch '*.db'")
@@ -294,7 +287,7 @@ func (s *service) ensureDump() {
 	c, err := s.db.Control()
 	dumps, _ := s.db.Dumps() // writing one reports a directory that cannot be used
 	if err == nil && len(dumps) == 0 && len(c.Areas) > 0 {
-		err = backup.Run(s.offline(), backup.Options{Kind: dump.Full})
+		err = backup.Run(s.db.Offline(), backup.Options{Kind: dump.Full})
 	}
 	if err != nil {
 		s.say.Warn("the first dump was not written: %v", err)

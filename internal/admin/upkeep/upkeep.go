@@ -36,7 +36,7 @@ func Run(ctx context.Context, db *store.DB) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		k := keeper{db: &store.DB{Root: db.Root, Store: db.Store, Say: db.Say, ShipLater: true}}
+		k := keeper{db: db.Offline()}
 		for {
 			select {
 			case <-ctx.Done():
