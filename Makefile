@@ -10,7 +10,7 @@ FUZZTIME  ?= 30s
 LINT_VERSION := v2.15.0
 LINTER       ?= .ci/tools/$(LINT_VERSION)/golangci-lint
 
-.PHONY: build demo test soak race fuzz lint bench install uninstall dist clean
+.PHONY: build demo test apps soak race fuzz lint bench install uninstall dist clean
 
 build:
 	$(BUILD) -o bin/ $(addprefix ./,$(TOOLS)) ./examples/shop
@@ -21,6 +21,10 @@ demo: build
 # Never from the cache, which does not know that tests/ builds and runs the tools.
 test:
 	go test -trimpath -count=1 -parallel 4 $(TESTFLAGS) ./...
+
+# Real Django and Active Record under a follower, and the archive tests against MinIO.
+apps:
+	go test -trimpath -count=1 -v -run '^TestApps' $(TESTFLAGS) ./tests -apps
 
 # The fault and kill campaigns, at their full length.
 soak:

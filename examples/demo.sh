@@ -1,12 +1,13 @@
 #!/bin/sh
-# A bad job is found and undone, then the database is lost and rebuilt.
+# A shop keeps selling while a bad script is found, its damage is looked at, and only that is undone.
 # It needs the tools and the shop example on PATH, and works in a directory that it removes.
 set -eu
 unset AFTERLOOK_ROOT
 
 scratch=${TMPDIR:-/tmp}/afterlook-demo-$$
 mkdir -m 700 "$scratch"
-trap 'rm -rf "$scratch"' EXIT
+running=
+trap '[ -z "$running" ] || kill $running; wait; rm -rf "$scratch"' EXIT
 trap 'exit 1' HUP INT TERM
 cd "$scratch"
 
@@ -24,40 +25,61 @@ same() {
 	fi
 }
 
-orders='SELECT id, status, total FROM orders WHERE id <= 4'
-totals() { shop sql shop.db 'SELECT group_concat(total) FROM orders'; }
+ask() { shop sql shop.db "$1"; }
+first='SELECT id, customer, total FROM orders WHERE id <= 4'
 
-step "Make a small shop, put it under audit, and take a dump."
+await_sales() {
+	enough=$(($(ask 'SELECT max(id) FROM orders') + 5))
+	until [ "$(ask 'SELECT max(id) FROM orders')" -ge "$enough" ]; do sleep 0.1; done
+}
+
+step "Make a small shop, and start its server under Afterlook. It sells throughout."
 run "shop make shop.db 1000"
-run "ctlfile init shop.db"
-run "dumpw"
-run "shop sql shop.db '$orders'"
-good=$(totals)
+good=$(ask "$first")
+mkdir vault
+echo "\$ auditw -q -C . --follow --archive vault --watch '*.db' -- shop serve shop.db &"
+auditw -q -C . --follow --archive vault --watch '*.db' -- shop serve shop.db >sold &
+running=$!
+await_sales
+run "auditw --mark all-well"
 
-step "Three users change it. Bob means order 3, but types <= for =."
-run "auditw --user alice -- shop sql shop.db \"UPDATE customer SET balance = 2500 WHERE id = 7\""
-run "auditw --user bob -- shop sql shop.db \"UPDATE orders SET total = 0 WHERE id <= 3\""
-run "auditw --user carol -- shop sql shop.db \"UPDATE orders SET status = 'delivered' WHERE id = 2\""
-run "shop sql shop.db '$orders'"
+step "Somebody runs a script with a bug. Nobody wrapped it, or told anyone."
+run "shop tidy shop.db"
+await_sales
+run "shop sql shop.db '$first'"
+auditw -q
 
-step "Find the bad job: who set a total to zero?"
-run "auditcat | auditfilter --table orders --where 'before.total > 0 and after.total == 0' --format text"
+step "Three orders are gone. Who has been writing?"
+run "auditcat --since all-well --summary"
+culprit="--process 'shop tidy'"
+if [ -z "$(auditcat | auditfilter -q --process 'shop tidy' --op delete --format text 2>/dev/null)" ]; then
+	echo "This system gave no proof of the process (see docs/who.md), so the demo goes by what it did."
+	culprit="--op delete"
+fi
+run "auditcat | auditfilter $culprit --format text"
 
-step "Undo only that. Carol's later change to order 2 stays, and so does Alice's."
-run "auditcat | auditfilter --user bob | applylog --undo"
-run "shop sql shop.db '$orders'"
-same "$(totals)" "$good"
-same "$(shop sql shop.db 'SELECT status, balance FROM orders, customer WHERE orders.id = 2 AND customer.id = 7')" "delivered|2500"
+step "Ask the past what is missing now. Nothing is restored for that."
+run "auditsql --at all-well 'SELECT id, customer, total FROM orders WHERE id NOT IN (SELECT id FROM now.orders)'"
 
-step "Lose the file."
+step "Undo only that script."
+run "auditcat | auditfilter $culprit | applylog --undo"
+run "shop sql shop.db '$first'"
+same "$(ask "$first")" "$good"
+await_sales
+
+step "Stop the server. Not one of its sales was lost."
+kill "$running"
+wait "$running"
+running=
+read -r sold <sold
+run "shop sql shop.db 'SELECT count(*) - 1000 FROM orders'"
+same "$(ask 'SELECT count(*) - 1000 FROM orders')" "$sold"
+
+step "Lose the machine. On a new one, the same command brings the shop back from the archive."
 run "cksum shop.db"
 before=$(cksum shop.db)
-run "rm -f shop.db shop.db-wal shop.db-shm"
-
-step "Rebuild it from the dump and the trail, and compare checksums."
-run "dumpr"
-run "auditcat | applylog"
-run "cksum shop.db"
+run "rm -rf shop.db shop.db-wal shop.db-shm .afterlook"
+run "auditw -q -C . --follow --archive vault --watch '*.db' -- cksum shop.db"
 same "$(cksum shop.db)" "$before"
 
 step "The checksums match: the file is back, byte for byte."

@@ -2,11 +2,15 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
+	"os/signal"
 	"strconv"
+	"syscall"
+	"time"
 
 	"afterlook/examples/shop/workload"
 )
@@ -14,6 +18,8 @@ import (
 var errUsage = errors.New(`usage:
   shop make FILE ORDERS         create a database in WAL mode; a million orders is about 340 MB
   shop load FILE TXNS [SEED]    commit small transactions flat out, and print the rate as JSON
+  shop serve FILE               sell twenty orders a second until SIGTERM, then print how many
+  shop tidy FILE                the script with a bug: it deletes orders that it should not
   shop sql FILE SQL             run statements, and print their rows`)
 
 func main() {
@@ -30,6 +36,12 @@ func main() {
 func run(args []string) error {
 	if len(args) == 3 && args[0] == "sql" {
 		return workload.SQL(os.Stdout, args[1], args[2])
+	}
+	if len(args) == 2 && args[0] == "serve" {
+		return serve(args[1])
+	}
+	if len(args) == 2 && args[0] == "tidy" { // it means to delete order 3
+		return workload.SQL(os.Stdout, args[1], "DELETE FROM orders WHERE id <= 3")
 	}
 	var numbers []int
 	for _, arg := range args[min(2, len(args)):] {
@@ -56,4 +68,12 @@ func load(path string, transactions, seed int) error {
 		return err
 	}
 	return json.NewEncoder(os.Stdout).Encode(report)
+}
+
+func serve(path string) error {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	sold, err := workload.Serve(ctx, path, 50*time.Millisecond)
+	fmt.Println(sold)
+	return err
 }

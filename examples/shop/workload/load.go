@@ -1,6 +1,7 @@
 package workload
 
 import (
+	"context"
 	"errors"
 	"math"
 	"os"
@@ -47,6 +48,26 @@ func Load(path string, transactions int, seed uint64) (_ Report, err error) {
 	slices.Sort(took)
 	millis := func(d time.Duration) float64 { return float64(d.Microseconds()) / 1e3 }
 	return Report{math.Round(rate), millis(took[transactions*99/100]), millis(took[transactions-1]), float64(walPeak/1e5) / 10}, nil
+}
+
+// Serve commits a sale at each interval until ctx ends, and returns how many it made.
+func Serve(ctx context.Context, path string, interval time.Duration) (sold int, err error) {
+	db, source, err := openShop(path, 1)
+	if err != nil {
+		return 0, err
+	}
+	app := application{db, map[string]*sqlite3.Stmt{}}
+	defer func() { err = errors.Join(err, app.close()) }()
+	for tick := time.Tick(interval); ; sold++ {
+		select {
+		case <-ctx.Done():
+			return sold, nil
+		case <-tick:
+		}
+		if err := app.run(source.sale()); err != nil {
+			return sold, err
+		}
+	}
 }
 
 func openShop(path string, seed uint64) (*sqlite3.Conn, *source, error) {
