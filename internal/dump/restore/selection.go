@@ -133,7 +133,8 @@ func (s *Selection) findPoint() error {
 
 // dumpedAt reports whether the dumps hold every area at that very serial.
 func (s *Selection) dumpedAt(serial uint64) bool {
-	return !slices.ContainsFunc(s.names(), func(name string) bool {
+	names := s.dumps.AddedBy(serial)
+	return len(names) > 0 && !slices.ContainsFunc(names, func(name string) bool {
 		chain := s.dumps.Chain(catalogue.AreaSpan{Name: name, Last: catalogue.Newest}, serial)
 		return chain == nil || chain.Tip().Header.Serial < serial
 	})
@@ -163,17 +164,11 @@ func (s *Selection) checkDatabase(c *control.Control) error {
 }
 
 // names lists every name that is or was an area.
-func (s *Selection) names() (names []string) {
-	if s.control != nil {
-		names = s.control.AllNames()
+func (s *Selection) names() []string {
+	if s.control == nil {
+		return s.dumps.AddedBy(catalogue.Newest)
 	}
-	for _, e := range s.dumps {
-		for i := 0; s.control == nil && e.Header != nil && i < len(e.Header.Areas); i++ {
-			names = append(names, e.Header.Areas[i].Name)
-		}
-	}
-	slices.Sort(names)
-	return slices.Compact(names)
+	return slices.Compact(slices.Sorted(slices.Values(s.control.AllNames())))
 }
 
 func (s *Selection) span(name string) (catalogue.AreaSpan, bool) {
@@ -186,7 +181,11 @@ func (s *Selection) span(name string) (catalogue.AreaSpan, bool) {
 func (s *Selection) chooseAreas() error {
 	names := s.names()
 	if len(s.request.Areas) == 0 {
-		for _, name := range names {
+		present := names
+		if added := s.dumps.AddedBy(s.until); s.control == nil && len(added) > 0 {
+			present = added
+		}
+		for _, name := range present {
 			if span, found := s.span(name); found && span.Last >= s.until && !span.RemovedBy(s.control, s.at) {
 				s.spans = append(s.spans, span)
 			}

@@ -91,9 +91,9 @@ func (h History) afterRemoved(stretch record.Span) (first uint64) {
 }
 
 // Alone returns each serial at which the dumps give every area with no help from the trail.
-// Without a control file, the areas are those that the dumps name.
+// Without a control file, the areas are those that the dumps show to have been added by then.
 func (h History) Alone() (found []*Recoverable) {
-	byArea, known := map[string]*links{}, map[string]bool{}
+	byArea := map[string]*links{}
 	for i := 0; i < len(h.Dumps); {
 		first, whole := h.Dumps[i].Header, map[string]bool{}
 		if first == nil {
@@ -103,14 +103,14 @@ func (h History) Alone() (found []*Recoverable) {
 		for ; i < len(h.Dumps) && h.Dumps[i].Header.Serial == first.Serial; i++ {
 			for _, a := range h.Dumps[i].Header.Areas {
 				if byArea[a.Name] == nil {
-					byArea[a.Name], known[a.Name] = h.Dumps.links(a.Name), true
+					byArea[a.Name] = h.Dumps.links(a.Name)
 				}
 				if byArea[a.Name].whole(h.Dumps[i]) {
 					whole[a.Name] = true
 				}
 			}
 		}
-		complete := len(whole) == len(known)
+		complete := len(whole) == len(h.Dumps.AddedBy(first.Serial))
 		if h.Control != nil {
 			complete = len(whole) > 0 && first.Serial <= h.Control.Head.Serial && h.allAreas(whole, first.Serial)
 		}
@@ -119,6 +119,19 @@ func (h History) Alone() (found []*Recoverable) {
 		}
 	}
 	return found
+}
+
+// AddedBy returns, in order, the names that the dumps show to have become areas at a serial or before.
+func (c Catalogue) AddedBy(serial uint64) (names []string) {
+	for _, e := range c {
+		for i := 0; e.Header != nil && i < len(e.Header.Areas); i++ {
+			if a := &e.Header.Areas[i]; a.Added <= serial {
+				names = append(names, a.Name)
+			}
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 // allAreas reports whether a set has each name that was an area at a serial.
