@@ -163,7 +163,8 @@ func (w *Witness) loop() {
 		work := w.work + 1
 		w.work, w.busy = 0, busy.exceeded(work)
 		pause := time.Duration(0)
-		if flooded := flood.exceeded(work); w.busy && w.alone() {
+		flooded := flood.exceeded(work)
+		if w.busy && w.alone() {
 			pause = aloneInterval
 		} else if flooded {
 			pause = floodInterval

@@ -184,7 +184,8 @@ func (w *windows) finish() error {
 		if unit < windowUnits && w.settle(unit) {
 			continue
 		}
-		if offset, _ := w.unit(first % windowUnits); first < unit {
+		if first < unit {
+			offset, _ := w.unit(first % windowUnits)
 			if _, err := j.File.WriteAt(w.data[first*unitSize:unit*unitSize], offset); err != nil {
 				return err
 			}
