@@ -53,6 +53,7 @@ func main() {
 			"auditcat | auditfilter --user bob | applylog --undo --dry-run",
 			"auditcat | auditfilter --user bob | applylog --undo",
 			"auditcat | auditfilter --run 7 | applylog --undo --max-lock 200ms",
+			"dumpr --to was --until 10:42 && auditcat --until 10:42 | applylog --to was",
 			"auditcat --for standby | applylog --to standby",
 			"dumpr && auditcat | auditfilter --user bob | applylog",
 			"applylog --as dba < patch.json",

@@ -60,7 +60,7 @@ func TestInterruptedVerifyLeavesNoCopyOfTheData(t *testing.T) {
 	// A shadow that is a named pipe stalls the check just after the rebuild.
 	s.sh("mkdir scratch && rm .afterlook/shadow/app.db && mkfifo .afterlook/shadow/app.db")
 	verify := s.start("env TMPDIR=scratch ctlfile verify --deep > said")
-	s.until("grep ^rebuilt said && test -s scratch/*/rebuilt")
+	s.until("grep ^rebuilt said && test -s scratch/*/0")
 	verify.signal(syscall.SIGTERM)
 	if status := verify.wait(); status == 0 {
 		t.Fatal("an interrupted verify exited 0")

@@ -49,10 +49,13 @@ func TestTheSpecificationIsEnoughToRebuildAFile(t *testing.T) {
 	}
 	stream := s.unpack("auditcat")
 	stored = slices.DeleteFunc(stored, func(r fields) bool { return r["type"] == "state" })
+	s.specified("stream.md", stream...)
+	for _, r := range stream {
+		delete(r, "cursor") // the trail does not store it
+	}
 	if end := len(stream) - 1; stream[0]["database"] != control["database"] || stream[end]["type"] != "end" || !reflect.DeepEqual(stream[1:end], stored) {
 		t.Errorf("the stream's %d records are not the trail's %d between a header and an end", len(stream), len(stored))
 	}
-	s.specified("stream.md", stream...)
 	s.specified("control.md", control, control["settings"].(fields), control["areas"].([]any)[1].(fields))
 }
 

@@ -12,7 +12,7 @@ func TestGoldenFilesOpen(t *testing.T) {
 	if len(versions) == 0 {
 		t.Fatal("there are no golden files")
 	}
-	const changes = ` | jq -cS 'select(.type != "header" and .type != "end")'`
+	const changes = ` | jq -cS 'select(.type != "header" and .type != "end") | del(.cursor)'`
 	for _, version := range versions {
 		s := newSite(t)
 		dir, _ := filepath.Abs(version)

@@ -19,7 +19,7 @@ func TestFollowerOfManyTenantsSeesThemComeGoAndCommit(t *testing.T) {
 
 	f.signal(syscall.SIGSTOP)
 	s.sh(`sqlite3 -cmd '.timeout 60000' t/9.db 'INSERT INTO t VALUES(1)'`)
-	s.until(`ctlfile status --check 2>&1 | grep 'changes to .*t/9.db.* have waited'`)
+	s.until(`! ctlfile status --check 2> said && grep 'changes to t/9.db have waited' said`)
 	f.signal(syscall.SIGCONT)
 	s.until("ctlfile status --check")
 	f.stop()

@@ -87,49 +87,51 @@ func TestUndoOnAwkwardSchemas(t *testing.T) { runUndoCases(t, undoCases) }
 func runUndoCases(t *testing.T, cases []undoCase) {
 	t.Parallel()
 	for _, c := range cases {
-		t.Run(c.name, func(t *testing.T) {
-			t.Parallel()
-			s := newSite(t)
-			if c.query == "" {
-				c.query = ".dump"
-			}
-			for name, sql := range map[string]string{"schema": "PRAGMA journal_mode=WAL;" + c.schema, "bob": c.bob, "carol": c.carol, "query": c.query} {
-				if err := os.WriteFile(s.path(name), []byte(sql), 0o600); err != nil {
-					t.Fatal(err)
-				}
-			}
-			contents := func(db string) string { return s.sh("sqlite3 -bail " + db + " < query | sort") }
-			s.sh("sqlite3 -bail app.db < schema && cp app.db want.db && ctlfile init app.db && " +
-				"auditw --user bob -- sqlite3 -bail app.db < bob && auditw --user carol -- sqlite3 -bail app.db < carol && cp app.db before.db")
-			undo := "auditcat | auditfilter --user bob | applylog --undo --rows " + c.flags
-			// The script is the way out of a refusal. In a soak it is also tried wherever it is not needed.
-			if c.status == 1 && !c.noScript || c.status == 0 && *soak {
-				s.sh(undo + " --format sql > undo.sql && cp app.db script.db && sqlite3 -bail script.db < undo.sql && cp want.db alone.db && sqlite3 -bail alone.db < carol")
-				s.want("sqlite3 script.db 'PRAGMA integrity_check' 2>&1 | grep -v swedish | grep -vx ok || true", "")
-				if got, want := contents("script.db"), contents("alone.db"); strings.ReplaceAll(got, `"`, "") != strings.ReplaceAll(want, `"`, "") {
-					t.Fatalf("the script gave\n%s\nwant\n%s", got, want)
-				}
-			}
-			_, stderr, status := s.try(undo)
-			if status != c.status || !strings.Contains(stderr, c.refusal) {
-				t.Fatalf("exit status %d, want %d and %q:\n%s", status, c.status, c.refusal, stderr)
-			}
-			if c.status != 0 {
-				s.sh("cmp app.db before.db")
-				return
-			}
-			s.sh("sqlite3 -bail want.db < carol")
-			if got, want := contents("app.db"), contents("want.db"); got != want {
-				t.Fatalf("got\n%s\nwant\n%s", got, want)
-			}
-			if !strings.Contains(stderr, "logged under") { // there was nothing to change
-				return
-			}
-			s.sh("auditcat | auditfilter --user applylog | applylog --undo")
-			after := func(db string) string { return s.sh("(sqlite3 " + db + " < query 2>&1 || true) | sort") } // the query's table may be gone again
-			if got, want := after("app.db"), after("before.db"); got != want {
-				t.Fatalf("after undoing the undo, got\n%s\nwant\n%s", got, want)
-			}
-		})
+		t.Run(c.name, c.run)
+	}
+}
+
+func (c undoCase) run(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	if c.query == "" {
+		c.query = ".dump"
+	}
+	for name, sql := range map[string]string{"schema": "PRAGMA journal_mode=WAL;" + c.schema, "bob": c.bob, "carol": c.carol, "query": c.query} {
+		if err := os.WriteFile(s.path(name), []byte(sql), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	contents := func(db string) string { return s.sh("sqlite3 -bail " + db + " < query | sort") }
+	s.sh("sqlite3 -bail app.db < schema && cp app.db want.db && ctlfile init app.db && " +
+		"auditw --user bob -- sqlite3 -bail app.db < bob && auditw --user carol -- sqlite3 -bail app.db < carol && cp app.db before.db")
+	undo := "auditcat | auditfilter --user bob | applylog --undo --rows " + c.flags
+	// The script is the way out of a refusal. In a soak it is also tried wherever it is not needed.
+	if c.status == 1 && !c.noScript || c.status == 0 && *soak {
+		s.sh(undo + " --format sql > undo.sql && cp app.db script.db && sqlite3 -bail script.db < undo.sql && cp want.db alone.db && sqlite3 -bail alone.db < carol")
+		s.want("sqlite3 script.db 'PRAGMA integrity_check' 2>&1 | grep -v swedish | grep -vx ok || true", "")
+		if got, want := contents("script.db"), contents("alone.db"); strings.ReplaceAll(got, `"`, "") != strings.ReplaceAll(want, `"`, "") {
+			t.Fatalf("the script gave\n%s\nwant\n%s", got, want)
+		}
+	}
+	_, stderr, status := s.try(undo)
+	if status != c.status || !strings.Contains(stderr, c.refusal) {
+		t.Fatalf("exit status %d, want %d and %q:\n%s", status, c.status, c.refusal, stderr)
+	}
+	if c.status != 0 {
+		s.sh("cmp app.db before.db")
+		return
+	}
+	s.sh("sqlite3 -bail want.db < carol")
+	if got, want := contents("app.db"), contents("want.db"); got != want {
+		t.Fatalf("got\n%s\nwant\n%s", got, want)
+	}
+	if !strings.Contains(stderr, "logged under") { // there was nothing to change
+		return
+	}
+	s.sh("auditcat | auditfilter --user applylog | applylog --undo")
+	after := func(db string) string { return s.sh("(sqlite3 " + db + " < query 2>&1 || true) | sort") } // the query's table may be gone again
+	if got, want := after("app.db"), after("before.db"); got != want {
+		t.Fatalf("after undoing the undo, got\n%s\nwant\n%s", got, want)
 	}
 }

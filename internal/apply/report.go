@@ -61,7 +61,7 @@ func reportCounts(report *say.Reporter, t *tally.Tally, o Options) {
 
 // report says what a job did or would do, once its locks are released.
 func (j *job) report() error {
-	if j.DryRun && !(j.SQL && j.tally.Blocked(j.OnConflict)) {
+	if j.DryRun && (!j.SQL || !j.tally.Blocked(j.OnConflict)) {
 		if err := j.listChanges(); err != nil && !errors.Is(err, syscall.EPIPE) {
 			return err
 		}

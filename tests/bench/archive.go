@@ -112,7 +112,7 @@ func (b *bench) archive() {
 	s := b.archived(server, "large-dump", size)
 	s.run("dumpw -q")
 	server.downRate.Store(perConnection)
-	seconds := s.fresh("copy", "dumpr -q --from s3://backups/large-dump --to copy")
+	seconds := s.fresh("dumpr -q --from s3://backups/large-dump --to copy")
 	b.atLeast("download, against one connection's limit", size/perConnection/seconds, 3, "x")
 
 	s = b.archived(server, "slow-link", 6e6)

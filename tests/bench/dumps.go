@@ -58,7 +58,7 @@ func (s *site) restoreTime(c contender) float64 {
 
 func (b *bench) dump() {
 	s := b.large()
-	note("cp", "%.2f s, %s", s.fresh("copy", "cp shop.db copy"), megabytes(s.bytes("shop.db")))
+	note("cp", "%.2f s, %s", s.fresh("cp shop.db copy"), megabytes(s.bytes("shop.db")))
 	s.remove("copy")
 	measure := func(c contender) (seconds, size float64) {
 		seconds = s.backupTime(c)

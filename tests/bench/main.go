@@ -27,7 +27,8 @@ var measurements = []measurement{
 	{"dump", (*bench).dump}, {"restore", (*bench).restore}, {"linear", (*bench).linear},
 	{"follow", (*bench).follow}, {"trail", (*bench).trail}, {"replay", (*bench).replay}, {"filter", (*bench).filter},
 	{"recent", (*bench).recent}, {"idle", (*bench).idle}, {"incremental", (*bench).incremental}, {"memory", (*bench).memory},
-	{"archive", (*bench).archive}, {"who", (*bench).who}, {"bulk", (*bench).bulk},
+	{"archive", (*bench).archive}, {"who", (*bench).who}, {"bulk", (*bench).bulk}, {"footprint", (*bench).footprint},
+	{"past", (*bench).past}, {"tenants", (*bench).tenants}, {"chain", (*bench).chain},
 }
 
 // bench is one run of the benchmarks.

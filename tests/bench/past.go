@@ -24,14 +24,14 @@ func (b *bench) past() {
 		s.remove("copy")
 		return s.timed("", "dumpr -q --to copy %s", first) + s.timed("copy", "auditcat -q | applylog -q --to copy")
 	})
-	restore := s.fresh("copy", fmt.Sprintf("dumpr -q --at %d --to copy %s", head, first))
+	restore := s.fresh(fmt.Sprintf("dumpr -q --at %d --to copy %s", head, first))
 	s.run("shop sql shop.db 'PRAGMA wal_checkpoint'")
 	s.run("cmp shop.db copy/shop.db")
 	note("dumpr --at", "%.2f s; dumpr, then auditcat | applylog, %.2f s", restore, tools)
 	b.atMost("time, against the three tools", 100*restore/tools, 60, "%")
 
 	back := head - min(1000, head/2)
-	restore = s.fresh("copy", fmt.Sprintf("dumpr -q --at %d --to copy %s", back, first))
+	restore = s.fresh(fmt.Sprintf("dumpr -q --at %d --to copy %s", back, first))
 	const lookup = "'SELECT id, status FROM orders WHERE id = 7'"
 	seconds := s.median(func() float64 { return s.timed("", "auditsql -q --at %d %s", back, lookup) })
 	got, want := s.run("auditsql -q --format csv --at %d %s", back, lookup), s.run("shop sql copy/shop.db %s", lookup)

@@ -189,10 +189,10 @@ func (b *bench) median(measure func() float64) float64 {
 
 func middle(figures []float64) float64 { return slices.Sorted(slices.Values(figures))[len(figures)/2] }
 
-// fresh is the median of timed, each time from no output.
-func (s *site) fresh(output, line string) float64 {
+// fresh is the median time of a command that writes "copy", which is removed first.
+func (s *site) fresh(line string) float64 {
 	return s.median(func() float64 {
-		s.remove(output)
-		return s.timed(output, "%s", line)
+		s.remove("copy")
+		return s.timed("copy", "%s", line)
 	})
 }

@@ -50,7 +50,7 @@ func (c *changes) register(conn *sqlite3.Conn) error {
 	connect := func(conn *sqlite3.Conn, _, _, _ string, _ ...string) (*changes, error) {
 		return c, errors.Join(conn.DeclareVTab(declaration), conn.VTabConfig(sqlite3.VTAB_INNOCUOUS))
 	}
-	return errors.Join(conn.CreateCollation(timeCollation, compareTimes), sqlite3.CreateModule(conn, moduleName, connect, connect))
+	return errors.Join(conn.CreateCollation(timeCollation, compareTimes), sqlite3.CreateModule(conn, moduleName, connect, connect)) //nolint:staticcheck // its successor needs a newer Go
 }
 
 // Open starts a scan.

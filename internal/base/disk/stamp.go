@@ -24,6 +24,11 @@ func StampAt(path string) string {
 	return Stamp(info)
 }
 
+// SinceChange returns how long ago a file was last written, renamed or unlinked.
+func SinceChange(info fs.FileInfo) time.Duration {
+	return time.Since(changed(info.Sys().(*syscall.Stat_t)))
+}
+
 // untilSettled returns how long it is until any further write must alter the stamp.
 // File times advance in ticks, and two writes in one tick look like one.
 func untilSettled(info fs.FileInfo) time.Duration {

@@ -103,14 +103,14 @@ func (e *events) addWatch(a *area, inotify int, path string, mask uint32) {
 	id, err := unix.InotifyAddWatch(inotify, path, mask|unix.IN_MASK_ADD)
 	// Two areas that are links to one file would get the same watch.
 	if w := (watch{inotify, id}); err == nil && (e.watches[w] == nil || e.watches[w] == a) {
-		e.watches[w], a.marks.watches = a, append(a.marks.watches, w)
+		e.watches[w], a.watches = a, append(a.watches, w)
 	} else {
 		a.notified = false
 	}
 }
 
 func (e *events) remove(a *area) {
-	for _, w := range a.marks.watches {
+	for _, w := range a.watches {
 		_, _ = unix.InotifyRmWatch(w.inotify, uint32(w.id)) // it goes by itself with its file
 		delete(e.watches, w)
 	}

@@ -56,7 +56,7 @@ func (d *Differ) mergeByKey(c *comparison, found func(before, after place) error
 		if err != nil {
 			return err
 		}
-		if c.alike && it[0]&opMask == updates && !(c.joined && before.cell().Rowid != after.cell().Rowid) {
+		if c.alike && it[0]&opMask == updates && (!c.joined || before.cell().Rowid == after.cell().Rowid) {
 			if same, err := d.samePayload(before.cell(), after.cell()); same || err != nil {
 				return err
 			}

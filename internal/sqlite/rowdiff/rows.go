@@ -120,7 +120,7 @@ func (d *Differ) emitRow(c *comparison, at rowids, before, after record.Row) err
 	hasRowid := !l.keyIsRowid() && !l.withoutRowid && (after != nil || !c.old.withoutRowid)
 	moved := hasRowid && at.old != at.new
 	switch {
-	case !(moved && c.joined) && before.Equal(after):
+	case (!moved || !c.joined) && before.Equal(after):
 		return nil
 	case before == nil:
 		op = record.Insert

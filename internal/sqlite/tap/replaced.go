@@ -7,8 +7,10 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"time"
 
 	"afterlook/formats/wal"
+	"afterlook/internal/base/disk"
 	"afterlook/internal/base/overlay"
 	"afterlook/internal/sqlite/conn"
 )
@@ -33,6 +35,19 @@ func (w watch) matches(info fs.FileInfo) bool {
 func (t *Tap) fileUnchanged() bool {
 	info, err := t.file.Stat()
 	return err == nil && t.watch.matches(info)
+}
+
+// awaitRemover gives whoever has just deleted or moved the database a moment to do the same to
+// its WAL: "rm app.db*" fails if a file that the shell listed is gone. A new file under the name ends the wait.
+func (t *Tap) awaitRemover() {
+	const patience = 100 * time.Millisecond
+	for stillNamed(t.log.file) && disk.StampAt(t.path) == "" {
+		info, err := t.file.Stat()
+		if err != nil || disk.SinceChange(info).Abs() > patience {
+			return
+		}
+		time.Sleep(shortPause)
+	}
 }
 
 // checkFile notices when the database is replaced, and, while joined, when it changes in any way but by a checkpoint.

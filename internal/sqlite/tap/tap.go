@@ -291,6 +291,7 @@ func (t *Tap) Close() (leftover fs.FileInfo) {
 		if t.log.written == nil && (t.err == nil || replaced || errors.Is(t.err, ErrFull)) {
 			t.backfill()
 		}
+		t.awaitRemover()
 		t.locks.removeSidecars()
 	}
 	if joined && (replaced || errors.Is(t.err, ErrOverwritten)) && stillNamed(t.log.file) {

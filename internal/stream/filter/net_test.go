@@ -116,9 +116,10 @@ func TestNetOfOneUserNeverCoversAnothersChange(t *testing.T) {
 	} {
 		var got string
 		for _, r := range lines(t, filter(t, input, "--user", "bob", "--net")) {
-			if r.Type == "begin" {
+			switch r.Type {
+			case "begin":
 				got += r.User + " " + r.Attribution
-			} else if r.Type == "row" {
+			case "row":
 				got += fmt.Sprint(", ", r.Before, " ", r.After)
 			}
 		}

@@ -80,7 +80,7 @@ func (s *selector) followRename(raw record.Raw) {
 	case was && !is:
 		s.say.Info("serial %d renames %s to %s, so --table takes both names", raw.Serial(), raw.Text("old_name"), raw.Text("name"))
 		r.follow(old, next)
-	case is && !was && hadChanges && !(s.blame && s.lineage.named(area, string(to)).fresh):
+	case is && !was && hadChanges && (!s.blame || !s.lineage.named(area, string(to)).fresh):
 		s.say.Warn("serial %d renames %s to %s, and --table did not match the changes under the other name; add --table %s",
 			raw.Serial(), raw.Text("old_name"), raw.Text("name"), say.Word(string(from)))
 	}
