@@ -13,6 +13,7 @@ type habit struct {
 	uri     string // how it opens the file
 	setup   string
 	between string // after every few commits
+	within  string // in each large transaction
 	always  bool   // tested outside a soak too
 }
 
@@ -25,10 +26,11 @@ func habits() (list []habit) {
 		{name: "exclusive", uri: "app.db", setup: exclusive},
 		{name: "dotfile", uri: "'file:app.db?vfs=unix-dotfile'"},
 		{name: "nolock", uri: "'file:app.db?nolock=1'"},
+		{name: "dropped", uri: "app.db", within: "SELECT length(readfile('app.db'))"}, // closing the file drops the process's locks
 	}
 	for _, mode := range []string{"delete", "truncate", "persist", "memory"} {
 		for _, h := range styles {
-			if mode == "memory" && h.uri != "app.db" {
+			if mode == "memory" && (h.uri != "app.db" || h.within != "") {
 				continue // nothing outside can see such a transaction
 			}
 			h.always = mode == "delete" && h.name == "nolock" || mode == "persist" && h.name == "exclusive"
@@ -40,9 +42,10 @@ func habits() (list []habit) {
 		{name: "auto", setup: "PRAGMA wal_autocheckpoint=50;"},
 		{name: "never", setup: "PRAGMA wal_autocheckpoint=0;"},
 		{name: "passive", setup: "PRAGMA wal_autocheckpoint=0;", between: ".once /dev/null\nPRAGMA wal_checkpoint"},
+		{name: "restart", setup: patient, between: ".once /dev/null\nPRAGMA wal_checkpoint(RESTART)"},
 		{name: "truncate", setup: patient, between: "PRAGMA wal_checkpoint(TRUNCATE)"},
 	} {
-		for _, h := range []habit{styles[0], {name: "exclusive", uri: "app.db", setup: patient + exclusive}, {name: "dotfile", uri: styles[2].uri, setup: exclusive}} {
+		for _, h := range []habit{styles[0], styles[4], {name: "exclusive", uri: "app.db", setup: patient + exclusive}, {name: "dotfile", uri: styles[2].uri, setup: exclusive}} {
 			h.always = h.name == "dotfile" && checkpoints.name == "auto" || h.name == "exclusive" && checkpoints.name == "truncate"
 			h.name, h.setup, h.between = "wal/"+h.name+"/"+checkpoints.name, h.setup+checkpoints.setup, checkpoints.between
 			list = append(list, h)
@@ -60,6 +63,8 @@ var onlookers = []string{
 	"dumpw -q --incremental",
 	"auditw -q --user job -- true",
 	"ctlfile status",
+	"dumpw -q && ctlfile prune -q --keep-dumps 2",
+	"auditw -q --mark m$RANDOM$RANDOM && auditcat -q --since now | applylog -q",
 	"auditsql 'SELECT count(*) FROM t'",
 	"rm -rf was && dumpr -q --to was && auditcat -q | applylog -q --to was",
 }
@@ -73,7 +78,7 @@ func (h habit) work(s site, rounds int, during func(round int)) string {
 		for i := range 5 {
 			told.WriteString(app.do(fmt.Sprintf("BEGIN; SELECT max(id) FROM t; INSERT INTO t(n, pad) VALUES(%d, zeroblob(3000)); COMMIT", i)))
 		}
-		app.do("BEGIN; UPDATE t SET n = n + 1000000")
+		app.do("BEGIN; UPDATE t SET n = n + 1000000;" + h.within)
 		during(round)
 		told.WriteString(app.do([]string{"ROLLBACK", "UPDATE t SET n = n - 999999; COMMIT"}[round%2]))
 		told.WriteString(app.do(h.between + "; SELECT sum(n) FROM t"))
@@ -94,7 +99,7 @@ func TestApplicationGetsTheSameResultsBesideEveryTool(t *testing.T) {
 	t.Parallel()
 	rounds := 3
 	if *soak {
-		rounds = 2 * len(onlookers)
+		rounds = 2 * len(onlookers) // an odd number of them, so that each meets a commit and a rollback
 	}
 	for _, h := range habits() {
 		for _, followed := range []bool{true, false} {

@@ -232,8 +232,10 @@ func (a *Area) read(dst *mirror, mode Mode) (reading, error) {
 		switch {
 		case !again:
 			return got, err
-		case time.Since(since) < patience && mode.paced && time.Since(began) > 2*freeRead:
-			return got, errLater
+		case mode.paced && (why == errOvertaken || time.Since(since) < patience):
+			if time.Since(began) > 2*freeRead {
+				return got, errLater
+			}
 		case time.Since(since) >= patience && try >= minReads:
 			return got, fault.Busyf("%s %s", a.Name, why)
 		}

@@ -2,6 +2,7 @@ package capture
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -189,22 +190,39 @@ func TestDatabaseThatNeverRestsIsLockedOnlyAsLongAsTheSettingAllows(t *testing.T
 	r := newRig(t, "PRAGMA journal_mode=MEMORY")
 	r.exec(fill(1, 1))
 	r.onYield = func() { r.exec(fill(1, 1)) } // which would fail under our lock
-	try := func() error {
+	try := func(mode Mode, overtaken time.Duration) error {
+		if k := r.area.kind.(*database); !k.overtaken.IsZero() {
+			k.overtaken = time.Now().Add(-overtaken)
+		}
 		defer r.area.discard()
 		r.check(r.area.OpenShadow())
 		dst := &mirror{area: r.area, Target: r.area.after, size: r.area.Size, untouched: true}
-		_, err := r.area.readOnce(dst, Mode{}, 1, lockAfter)
+		_, err := r.area.readOnce(dst, mode, 1, time.Hour)
 		return err
+	}
+	r.settings.MaxReadLock, r.settings.MaxLag = time.Hour, time.Hour
+	// A wait for something else is no reason to lock, and a follower has time.
+	for _, mode := range []Mode{{}, {paced: true}} {
+		if err := try(mode, 29*time.Minute); !errors.Is(err, errOvertaken) {
+			t.Fatalf("got %v", err)
+		}
+	}
+	if h := r.area.Health(); h.Merged != tooFast {
+		t.Errorf("the health is %+v", h)
 	}
 	r.settings.MaxReadLock = time.Nanosecond
 	for range 2 {
-		if err := try(); err == nil || !strings.Contains(err.Error(), "max-read-lock") {
+		if err := try(Mode{}, lockAfter); err == nil || !strings.Contains(err.Error(), "max-read-lock") {
 			t.Fatalf("got %v", err)
 		}
 	}
 	r.settings.MaxReadLock = time.Hour
-	r.check(try())
+	r.check(try(Mode{}, lockAfter))
 	r.exec(fill(1, 1))
+	if err := try(Mode{}, 0); !errors.Is(err, errOvertaken) {
+		t.Fatalf("got %v", err)
+	}
+	r.check(try(Mode{paced: true}, 30*time.Minute))
 }
 
 func TestOpenTransactionIsReadPastUntilItCommits(t *testing.T) {
@@ -230,6 +248,26 @@ func TestExclusiveConnectionsCommitsAreNotTakenForOne(t *testing.T) {
 	r.check(r.app.Close())
 	r.catch("merged")
 	r.logged(r.file())
+}
+
+func TestExclusiveConnectionsLaterCommitsAreNotTakenForDamage(t *testing.T) {
+	for _, open := range []string{"", "BEGIN; UPDATE t SET v = 'b';"} {
+		r := newRig(t, "")
+		r.exec("PRAGMA locking_mode=EXCLUSIVE; UPDATE t SET v = 'a' WHERE id = 1;" + open)
+		r.onYield = func() {
+			if r.yields == 1 && open == "" {
+				r.exec("UPDATE t SET v = 'c' WHERE id = 2")
+			}
+		}
+		r.catch("merged")
+		r.onYield = nil
+		r.exec("SAVEPOINT s; UPDATE t SET v = 'd' WHERE id = 3; COMMIT")
+		r.check(r.app.Close())
+		r.catch("merged")
+		if len(r.warnings) > 0 {
+			t.Errorf("it warned: %q", r.warnings)
+		}
+	}
 }
 
 func TestFullQueueMergesAndSaysSo(t *testing.T) {

@@ -3,6 +3,7 @@ package capture
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -18,6 +19,8 @@ import (
 	"afterlook/internal/sqlite/rowdiff"
 	"afterlook/internal/sqlite/tap"
 )
+
+var errNoHeader = fault.Damagedf("it does not start as a SQLite database does")
 
 // database is the kind of a SQLite database.
 type database struct {
@@ -39,6 +42,9 @@ func (k *database) current(info fs.FileInfo, mode Mode) bool {
 	if stamp := disk.Stamp(info); !mode.paced || stamp != k.asked { // a change of mode writes to the file
 		k.hasWAL()
 		k.asked = stamp
+	}
+	if !k.inWAL && conn.HasWAL(a.path) { // it is encrypted now, and its stamp says nothing of its commits
+		return false
 	}
 	if k.inWAL {
 		wanted := a.locking(mode, false) == tap.Always || mode.Follow && !mode.paced && (a.unlocked() || tap.Connected(a.path))
@@ -78,6 +84,9 @@ func (k *database) health() (merged, advice string) {
 	case k.inWAL && a.tap == nil && tap.Running() >= maxTaps():
 		advice = "there are too few file descriptors to keep it tapped, so the first commits after a pause are merged\nraise the limit with ulimit -n"
 	}
+	if !k.overtaken.IsZero() && time.Since(k.overtaken) > time.Second {
+		return tooFast, advice
+	}
 	return a.merged.recent(), advice
 }
 
@@ -114,7 +123,8 @@ func (k *database) suspicion(t *transaction) (what, cause string) {
 	// SQLite only raises the counters. Lower ones are what a lost file looks like once the application has made a new one.
 	wentBack := now.SchemaCookie < was.SchemaCookie || !was.WAL && now.ChangeCounter < was.ChangeCounter
 	// Without a WAL, each commit alters the header. A rollback may leave free pages changed, but never rows.
-	noCommit := !t.rows.empty() && unsound == nil && !now.WAL && before == after && !k.area.Exclusive
+	// The exception is a connection that keeps its lock, as that of an open transaction may have done.
+	noCommit := !t.rows.empty() && unsound == nil && !now.WAL && before == after && !k.area.Exclusive && !k.wasOpen
 	switch {
 	case err == nil && wentBack && !t.accept && t.begin.Attribution == record.Unknown:
 		return "was emptied, or replaced by a new or older database", "the real one was lost"
@@ -130,8 +140,12 @@ func (k *database) read(dst *mirror, f *os.File, mode Mode, waited time.Duration
 	case err != nil:
 	case k.hasWAL():
 		err = errChanging
-	case !mode.Accept && dst.size > 0 && !conn.IsDatabase(dst):
-		err = k.area.unreadable(fault.Damagedf("it does not start as a SQLite database does"))
+	case mode.Accept || dst.size == 0 || conn.IsDatabase(dst):
+	case conn.LooksEncrypted(k.area.path):
+		err = fmt.Errorf("%w\nif it is encrypted now, keep it by pages instead: ctlfile remove %s && ctlfile add %[2]s",
+			k.area.unreadable(errNoHeader), say.Path(k.area.Name))
+	default:
+		err = k.area.unreadable(errNoHeader)
 	}
 	return got, err
 }

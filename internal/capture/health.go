@@ -31,6 +31,8 @@ func (a *Area) Health() Health {
 	return h
 }
 
+const tooFast = "commits came faster than it could be read"
+
 // merging is the last time that a follower had to log several commits as one.
 type merging struct {
 	at  time.Time
@@ -46,7 +48,7 @@ func (m merging) recent() string {
 }
 
 func (a *Area) noteMerge() {
-	why := "commits came faster than it could be read"
+	why := tooFast
 	switch {
 	case a.full:
 		why = fmt.Sprintf("more than max-queue, %s, of its commits were waiting to be logged", say.Bytes(a.log.Settings().MaxQueue))

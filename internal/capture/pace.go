@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"slices"
 	"time"
 
 	"afterlook/internal/base/disk"
@@ -13,6 +14,8 @@ import (
 const (
 	// freeRead is how long a read may take without a pause after it. One that takes longer gets a fifth of the time.
 	freeRead = 25 * time.Millisecond
+	// burst is how much pausing may be owed, so that one long read does not merge the commits after it.
+	burst = 2 * time.Second
 	// retryAfter is the pause after a failure.
 	retryAfter = time.Second
 	// spareFor is how long a tap outlives its last commit when descriptors are short.
@@ -35,6 +38,7 @@ type pace struct {
 	pending time.Time // since when a read has been put off
 	behind  time.Time // the same, whatever has failed meanwhile
 	next    time.Time // no read before this
+	earned  time.Time // when the reads so far will have had their pauses
 	active  time.Time // when the tap last had a commit
 }
 
@@ -62,7 +66,12 @@ func (a *Area) Look() error {
 		return nil
 	}
 	err = a.Catch(mode)
-	p.next, p.active = time.Now().Add(4*(time.Since(now)-freeRead)), time.Now()
+	p.active = time.Now()
+	if p.earned.Before(p.active) {
+		p.earned = p.active
+	}
+	p.earned = p.earned.Add(4 * max(p.active.Sub(now)-freeRead, 0))
+	p.next = slices.MaxFunc([]time.Time{p.active, p.earned.Add(-burst)}, time.Time.Compare)
 	switch {
 	case errors.Is(err, errLater):
 		p.next = p.next.Add(a.kind.pacing().rest)

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -20,7 +21,7 @@ const (
 	commitTime = 150 * time.Millisecond
 	// hurryAfter is how long a database's stamp is given to settle. After that its change counter has to do.
 	hurryAfter = 100 * time.Millisecond
-	// lockAfter is how long unlocked reads are tried before one with a reader's lock.
+	// lockAfter is the least time for which unlocked reads are tried before one with a reader's lock.
 	lockAfter = 2 * time.Second
 	// longRead is the size from which commits are likely to come during a read of the whole file.
 	longRead = 16 << 20
@@ -29,6 +30,7 @@ const (
 const (
 	errNeverRests unsteady = "commits faster than it can be read, and reading it under a lock would hold up its application for longer than max-read-lock\n" +
 		"to allow that, run: ctlfile set max-read-lock=10s\nto need no lock, switch the database to PRAGMA journal_mode=WAL"
+	errOvertaken unsteady = "keeps changing while it is read; try again when its writer pauses, or switch it to PRAGMA journal_mode=WAL"
 	errNoJournal unsteady = "is locked by an application that keeps no journal on disk, so a commit cannot be told from half a transaction\n" +
 		"try again when it has let go, or have it use PRAGMA journal_mode=WAL"
 )
@@ -41,11 +43,16 @@ const (
 //  3. The whole file across commits, and then the pages that their journals name.
 //  4. Past an open transaction, with the old pages from its journal.
 //  5. As a last resort, the whole file under a reader's lock, for no longer than max-read-lock.
+//     A follower, for which nobody is waiting, puts that off for half of max-lag.
 type rollbackReader struct {
 	area     *Area
 	journals atomic.Pointer[journal.Collector]
 	from     uint32        // the change counter of the logged state
 	pass     time.Duration // how long the last read of the whole file took
+	// overtaken is since when commits have spoilt every read of the whole file, or zero.
+	overtaken time.Time
+	// wasOpen says that the logged state was read past an open transaction.
+	wasOpen bool
 	// unproved is the last logged moment, if it was known by less than a settled stamp and a read of the whole file.
 	unproved *moment
 }
@@ -141,7 +148,7 @@ func (r *rollbackReader) read(dst *mirror, f *os.File, mode Mode, waited time.Du
 	}
 	followed, first := a.followed != nil && os.SameFile(a.followed, info), dst.untouched
 	if first {
-		r.from = journal.Counter(dst)
+		r.from, r.wasOpen = journal.Counter(dst), strings.Contains(a.Stamp, " ") // as a hotStamp does
 	}
 	wait := commitTime
 	if a.Exclusive {
@@ -149,6 +156,7 @@ func (r *rollbackReader) read(dst *mirror, f *os.File, mode Mode, waited time.Du
 	}
 	now, ok := await(f, wait)
 	if !ok {
+		r.overtaken = time.Time{} // it rests, if only within a transaction
 		return r.readPast(dst, f, mode, waited)
 	}
 	whole := !followed || !first || now.counter == r.from
@@ -158,11 +166,12 @@ func (r *rollbackReader) read(dst *mirror, f *os.File, mode Mode, waited time.Du
 	}
 	proved := whole
 	if whole {
-		now, proved, err = r.readWhole(dst, f, waited)
+		now, proved, err = r.readWhole(dst, f, r.mayLock(mode, waited))
 	}
 	if err != nil {
 		return reading{}, err
 	}
+	r.overtaken = time.Time{}
 	got := reading{single: followed && now.counter == r.from+1, unproved: &now}
 	if got.single && a.Exclusive { // such an application counts only its first commit
 		_, got.single = r.collector().Between(f, r.from, now.counter)
@@ -176,10 +185,22 @@ func (r *rollbackReader) read(dst *mirror, f *os.File, mode Mode, waited time.Du
 	return got, nil
 }
 
+// mayLock reports whether a read without a lock has been tried for long enough, and one with it would be short enough.
+func (r *rollbackReader) mayLock(mode Mode, waited time.Duration) bool {
+	settings := r.area.log.Settings()
+	if r.overtaken.IsZero() || r.area.unlocked() || r.pass >= settings.MaxReadLock {
+		return false
+	}
+	if mode.paced {
+		return time.Since(r.overtaken) >= max(lockAfter, settings.MaxLag/2)
+	}
+	return min(waited, time.Since(r.overtaken)) >= lockAfter
+}
+
 // readWhole reports whether the file held still throughout, so that the result owes nothing to journals.
-func (r *rollbackReader) readWhole(dst *mirror, f *os.File, waited time.Duration) (now moment, still bool, err error) {
+func (r *rollbackReader) readWhole(dst *mirror, f *os.File, mayLock bool) (now moment, still bool, err error) {
 	limit := r.area.log.Settings().MaxReadLock
-	lock := waited >= lockAfter && !r.area.unlocked() && r.pass > 0 && r.pass < limit && lockShared(f)
+	lock := mayLock && lockShared(f)
 	if lock {
 		dst.deadline = time.Now().Add(limit)
 		defer func() { dst.deadline = time.Time{} }()
@@ -209,10 +230,16 @@ func (r *rollbackReader) readWhole(dst *mirror, f *os.File, waited time.Duration
 		// What differed is read again too: it may be from a transaction that was rolled back.
 		now, err = r.patch(dst, f, start.counter, written)
 	}
-	if errors.Is(err, errChanging) && r.pass >= limit {
-		err = errNeverRests
+	if !errors.Is(err, errChanging) {
+		return now, false, err
 	}
-	return now, false, err
+	if r.overtaken.IsZero() {
+		r.overtaken = began
+	}
+	if r.pass >= limit {
+		return now, false, errNeverRests
+	}
+	return now, false, errOvertaken
 }
 
 // lockShared takes a reader's lock as SQLite does, without getting in before a writer who is waiting.
@@ -266,16 +293,23 @@ func (r *rollbackReader) readPast(dst *mirror, f *os.File, mode Mode, waited tim
 		}
 		a.log.Warn("%s is locked by an application that keeps no journal on disk, so it is taken as it stands, even if that is half a transaction", a.Name)
 	}
+	a.Exclusive = a.Exclusive || locked && keepsLock(f)
 	stamp, err := dst.copyFile(f)
 	if err != nil {
 		return reading{}, err
 	}
-	got, err := pastJournal(dst, f, stamp)
-	if err == nil && locked && !a.Exclusive && journal.Finished(a.path) {
-		_, free := await(f, commitTime)
-		a.Exclusive = !free && disk.StampAt(a.path) == stamp && journal.Finished(a.path) // it keeps the lock after its commit
+	return pastJournal(dst, f, stamp)
+}
+
+// keepsLock reports whether a database stays locked after a commit, as it does under locking_mode=EXCLUSIVE.
+// Its application may go on committing meanwhile, but unlike any other it does not raise the change counter.
+func keepsLock(f *os.File) bool {
+	counter := journal.Counter(f)
+	if !journal.Finished(f.Name()) {
+		return false
 	}
-	return got, err
+	_, free := await(f, commitTime)
+	return !free && journal.Finished(f.Name()) && journal.Counter(f) == counter
 }
 
 // pastJournal takes any open transaction out of dst, which was read from f while that had a stamp.

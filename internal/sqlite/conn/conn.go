@@ -84,11 +84,14 @@ func Classify(err error) error {
 	return err
 }
 
-// IsDatabase reports whether a file starts as a SQLite database does.
+// IsDatabase reports whether a file starts as a SQLite database does. SQLCipher can leave the first bytes in clear, as iOS
+// needs. Such a file is not one: its pages reserve room for a nonce and a MAC, and it has noise where a header has zeros.
 func IsDatabase(f io.ReaderAt) bool {
-	var start [len(sqlitefile.Magic)]byte
+	const zerosAt, leastCipherReserve = 72, 16
+	var start [zerosAt + 20]byte
 	_, _ = f.ReadAt(start[:], 0) // a file that is too short is not one
-	return string(start[:]) == sqlitefile.Magic
+	encrypted := start[reservedAt] >= leastCipherReserve && [20]byte(start[zerosAt:]) != [20]byte{}
+	return string(start[:len(sqlitefile.Magic)]) == sqlitefile.Magic && !encrypted
 }
 
 // PageSize reads a database's page size, or returns 0.

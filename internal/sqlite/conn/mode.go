@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"afterlook/formats/sqlitefile"
 	"afterlook/formats/wal"
 	"afterlook/internal/base/inuse"
 )
@@ -32,7 +31,7 @@ func Mode(path string) JournalMode {
 	defer f.Close()
 	const readVersion = 19
 	var start [readVersion + 1]byte
-	if _, err := f.ReadAt(start[:], 0); err != nil || string(start[:len(sqlitefile.Magic)]) != sqlitefile.Magic {
+	if _, err := f.ReadAt(start[:], 0); err != nil || !IsDatabase(f) {
 		return NotADatabase
 	}
 	if start[readVersion] == 2 {
