@@ -41,7 +41,7 @@ func run(args []string) error {
 		return serve(args[1])
 	}
 	if len(args) == 2 && args[0] == "tidy" { // it means to delete order 3
-		return workload.SQL(os.Stdout, args[1], "DELETE FROM orders WHERE id <= 3")
+		return workload.SQL(os.Stdout, args[1], "PRAGMA synchronous=FULL; DELETE FROM orders WHERE id <= 3")
 	}
 	var numbers []int
 	for _, arg := range args[min(2, len(args)):] {
