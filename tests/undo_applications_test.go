@@ -15,6 +15,12 @@ const (
 		CREATE TRIGGER come AFTER INSERT ON doc WHEN NOT new.draft BEGIN INSERT INTO search(rowid, body) VALUES(new.id, new.body); END;
 		CREATE TRIGGER gone AFTER DELETE ON doc WHEN NOT old.draft BEGIN INSERT INTO search(search, rowid, body) VALUES('delete', old.id, old.body); END;
 		INSERT INTO doc VALUES(1,'red fox',0),(2,'shy fox',1),(3,'old fox',0);`
+	notes = `CREATE TABLE note(id INTEGER PRIMARY KEY, body, stars); CREATE VIRTUAL TABLE search USING fts4(body, content=note);
+		CREATE TRIGGER was BEFORE UPDATE ON note BEGIN DELETE FROM search WHERE docid=old.rowid; END;
+		CREATE TRIGGER now AFTER UPDATE ON note BEGIN INSERT INTO search(docid, body) VALUES(new.rowid, new.body); END;
+		INSERT INTO note VALUES(1,'fox',0); INSERT INTO search(search) VALUES('rebuild');`
+	unfed = `CREATE TABLE part(code TEXT PRIMARY KEY); CREATE VIRTUAL TABLE words USING fts5(label);
+		INSERT INTO part VALUES('b'),('n'); INSERT INTO words VALUES('bolt'),('nut');`
 	foxes   = "SELECT rowid FROM search('fox')"
 	rowsOfU = "SELECT * FROM u"
 )
@@ -73,6 +79,24 @@ var applicationCases = []undoCase{
 	{name: "a REAL as text", schema: "CREATE TABLE t(a, g AS ('='||a)); CREATE INDEX i ON t(g); INSERT INTO t VALUES(1/7.0);", bob: "DELETE FROM t", carol: "SELECT 1", status: 1, refusal: "--format sql"},
 	{name: "a dropped index on round", schema: "CREATE TABLE t(a); CREATE INDEX i ON t(round(a,2)); INSERT INTO t VALUES(1.005);", bob: "DROP INDEX i", carol: "SELECT 1", status: 1, refusal: "--format sql"},
 	{name: "a stored formula that the record bears out", schema: "CREATE TABLE t(a, g AS (round(a,1)) STORED); INSERT INTO t VALUES(1.5);", bob: "DELETE FROM t", carol: "SELECT 1"},
+	{name: "a REAL in a generated text", schema: "CREATE TABLE t(a, g TEXT AS (a/3.0)); CREATE INDEX i ON t(g); INSERT INTO t VALUES(1);", bob: "DELETE FROM t", carol: "SELECT 1", status: 1, refusal: "--format sql"},
+	{name: "a REAL in a stored text", schema: "CREATE TABLE t(a, g TEXT AS (a/3.0) STORED); INSERT INTO t VALUES(1);", bob: "DELETE FROM t", carol: "SELECT 1", status: 1, refusal: "--format sql"},
+	{name: "a new type since", schema: people, bob: "UPDATE u SET phone='07' WHERE id=1; INSERT INTO u VALUES(4,'d','1.50')", query: "SELECT id, quote(phone) FROM u",
+		carol: atomically(rebuildU("id INTEGER PRIMARY KEY, name TEXT, phone REAL", "*"))},
+	{name: "an edit, and then a new type", schema: people, bob: "UPDATE u SET phone='7' WHERE id=1", status: 3, refusal: `phone is 8, but serial 1 left it at "7"; changed by carol in serial 2`,
+		carol: "UPDATE u SET phone='8' WHERE id=1;" + atomically(rebuildU("id INTEGER PRIMARY KEY, name TEXT, phone INT", "*"))},
+	{name: "a rename beside a broken view", schema: people + "CREATE VIEW v AS SELECT gone FROM u;", carol: "INSERT INTO u VALUES(4,'d','p4')", query: "SELECT id, name FROM u",
+		bob: "PRAGMA legacy_alter_table=ON;" + atomically(rebuildU("id INTEGER PRIMARY KEY, title TEXT, phone TEXT", "*"))},
+	{name: "a column that FTS4 does not cover", schema: notes, bob: "UPDATE note SET stars=5", carol: "UPDATE note SET body='hen'", query: "SELECT note.* FROM note, search WHERE search MATCH 'hen'"},
+	{name: "a column that FTS4 covers", schema: notes, bob: "UPDATE note SET body='hen'", carol: "UPDATE note SET stars=5", status: 1, refusal: "--format sql", query: "SELECT docid FROM search WHERE search MATCH 'fox'"},
+	{name: "a rowid that the application indexes by", schema: unfed, bob: atomically("DELETE FROM part WHERE code='n'; DELETE FROM words WHERE rowid=2;"), carol: "INSERT INTO part VALUES('w')",
+		status: 3, refusal: "another row has its rowid, 2"},
+	{name: "a rowid that the application may index by", schema: unfed, bob: "DELETE FROM part WHERE code='n'", carol: "INSERT INTO part VALUES('w')", refusal: "come back under new rowids", query: "SELECT * FROM part"},
+	{name: "a rowid that a foreign key names", schema: unfed + "CREATE TABLE line(part REFERENCES part(rowid)); INSERT INTO line VALUES(2);",
+		bob: "DELETE FROM line; DELETE FROM part WHERE code='n'", carol: "INSERT INTO part VALUES('w')", status: 3, refusal: "another row has its rowid, 2"},
+	{name: "a default that needs the application", schema: "CREATE TABLE t(a, b DEFAULT (sha3(1))); INSERT INTO t VALUES(1,2);", bob: "ALTER TABLE t DROP b", carol: "INSERT INTO t VALUES(3)", status: 3, refusal: "--fill t.b=VALUE"},
+	{name: "the application's collation, but not in the key", bob: "UPDATE t SET c=0", carol: "INSERT INTO t VALUES(3,'x3',3)",
+		schema: "CREATE TABLE t(a PRIMARY KEY, b TEXT COLLATE uint UNIQUE, c) WITHOUT ROWID; INSERT INTO t VALUES(1,'x10',1),(2,'x9',2);"},
 	// The shell has the collation uint and the function sha3, and our SQLite has neither.
 	{name: "beside the application's key", bob: "UPDATE t SET b=0", carol: "INSERT INTO t VALUES('x3',3,3)",
 		schema: "CREATE TABLE t(a TEXT PRIMARY KEY COLLATE uint, b, c); CREATE INDEX i ON t(sha3(c)); CREATE TABLE k(a REFERENCES t); INSERT INTO t VALUES('x10',1,1),('x9',2,2);"},

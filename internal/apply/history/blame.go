@@ -8,6 +8,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
+	"afterlook/internal/base/change"
 	"afterlook/internal/base/tally"
 )
 
@@ -26,7 +27,7 @@ func (s *suspect) note(text string, half record.Op, value record.Value) {
 	switch {
 	case half == "" || s.half == "" || s.half == half:
 		*s = suspect{text: text, half: half, value: value, earlier: s.text}
-	case value.Equal(s.value):
+	case value.Equal(s.value) || change.Converted(value, s.value):
 		*s = suspect{text: s.earlier}
 	default:
 		*s = suspect{text: pastTense[record.Update] + text[len(pastTense[half]):]}
@@ -101,7 +102,9 @@ func (h *History) explains(rec *record.Record, cause tally.Cause) bool {
 		return sameName(names.Table, cause.Table) && (cause.Column == "" || rec.Op != record.Update ||
 			slices.ContainsFunc(rec.Changed(), func(name string) bool {
 				present, _ := names.Column(name)
-				return sameName(present, cause.Column)
+				before, _ := rec.Before.Get(name)
+				after, _ := rec.After.Get(name)
+				return sameName(present, cause.Column) && !(change.Converted(before, after) && h.renumbers(rec.Serial, rec.Table))
 			}))
 	}
 }

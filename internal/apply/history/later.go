@@ -62,7 +62,7 @@ func (n *Names) Get(image record.Row, name string) (record.Value, bool) {
 // FilledByRebuild reports whether a row can only have its value in a column from the migration that added the column,
 // as when an ORM fills in a default that it keeps in its own code.
 func (h *History) FilledByRebuild(serial uint64, table, column string, key record.Row) (bool, error) {
-	if !h.Knows(serial) || !h.rebuiltSince(serial, table) || isKeyless(key) {
+	if !h.Knows(serial) || !h.RebuiltSince(serial, table) || isKeyless(key) {
 		return false, nil
 	}
 	id := sqltext.Fold(sqltext.Quote(table) + column)
@@ -91,8 +91,9 @@ func (h *History) storeEdits(id record.Value, table, column string) error {
 	})
 }
 
-func (h *History) rebuiltSince(serial uint64, table string) bool {
-	return slices.ContainsFunc(h.schema[:h.logged], func(c *schemaChange) bool {
+// RebuiltSince reports whether a table, by its present name, was copied into a new definition after a serial.
+func (h *History) RebuiltSince(serial uint64, table string) bool {
+	return h != nil && slices.ContainsFunc(h.schema[:h.logged], func(c *schemaChange) bool {
 		return c.Serial > serial && (c.Rebuilt || c.replaced != nil) && sameName(h.Follow(c.Serial-1, EarlierName(&c.Record)).Table, table)
 	})
 }

@@ -230,7 +230,13 @@ func (e *schemaEditor) rename(table, column, name string) error {
 	} else if sqltext.Fold(table) == sqltext.Fold(name) {
 		return obstaclef("SQLite cannot change only the letter case of a table's name")
 	}
-	if err := e.db.define("ALTER TABLE " + qualified(table) + " RENAME " + what + " TO " + sqltext.Quote(name)); err != nil {
+	statement := "ALTER TABLE " + qualified(table) + " RENAME " + what + " TO " + sqltext.Quote(name)
+	err := e.db.Try(func() error { return e.db.define(statement) })
+	if err != nil && (strings.Contains(err.Error(), "error in view") || strings.Contains(err.Error(), "error in trigger")) {
+		// A rebuild leaves views and triggers with the names that they had. With this pragma, SQLite passes over those that are broken.
+		err = e.db.withPragma("writable_schema", statement)
+	}
+	if err != nil {
 		return err
 	}
 	if sql, standIn := e.db.standIns[sqltext.Fold(table)]; standIn {

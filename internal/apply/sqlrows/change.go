@@ -200,7 +200,9 @@ func (k *checker) same(found, expected record.Value) bool {
 // differences returns the columns in which a row is not as a change expects, with the values expected.
 func (k *checker) differences(c *change, row *stored) (columns record.Row) {
 	for _, column := range c.check {
-		if !k.same(row.values[c.table.column(column.Name)], column.Value) && !k.alters.justAdded(c.table, column) {
+		at := c.table.column(column.Name)
+		retyped := !c.table.columns[at].untyped && rowchange.Converted(column.Value, row.values[at]) && k.opts.History.RebuiltSince(k.serial, c.table.name)
+		if !k.same(row.values[at], column.Value) && !retyped && !k.alters.justAdded(c.table, column) {
 			columns = append(columns, column)
 		}
 	}

@@ -1,6 +1,7 @@
 package sqlrows
 
 import (
+	"bytes"
 	"errors"
 	"slices"
 	"strings"
@@ -19,6 +20,8 @@ type database struct {
 	*conn.DB
 	script   *script           // nil unless this is a trial run for one
 	standIns map[string]string // the statements of the virtual tables that the trial has replaced, by folded name
+	guessed  error             // set once a comparison has needed one of the application's collations
+	scanned  int64             // the rows that were read for want of those
 }
 
 // Try runs change in a savepoint, which it rolls back if change fails.
@@ -35,6 +38,15 @@ func (db *database) Try(change func() error) error {
 func (db *database) define(sql string) error {
 	db.script.schema(sql)
 	return db.Conn.Exec(sql)
+}
+
+// withPragma is define with a pragma on meanwhile.
+func (db *database) withPragma(name, sql string) error {
+	set := func(value string) error {
+		db.script.add("PRAGMA " + name + "=" + value)
+		return db.Conn.Exec("PRAGMA " + name + "=" + value)
+	}
+	return errors.Join(set("ON"), db.define(sql), set("OFF"))
 }
 
 // object is an entry of the schema.
@@ -154,6 +166,20 @@ func (db *database) raiseSequence(table string, seq int64) error {
 	}
 	return errors.Join(run("UPDATE main.sqlite_sequence SET seq=? WHERE name=? AND seq<?", value, name, value),
 		run("INSERT INTO main.sqlite_sequence SELECT ?, ? WHERE ? NOT IN (SELECT name FROM main.sqlite_sequence)", name, value, name))
+}
+
+// watchCollations lets SQLite open a table that names a collation of the application's. Every collation finds
+// a text equal to itself, so whatever takes no other comparison is exact. Any other sets guessed.
+func (db *database) watchCollations() error {
+	return db.Conn.CollationNeeded(func(c *sqlite3.Conn, name string) {
+		_ = c.CreateCollation(name, func(a, b []byte) int { // without it, the statement fails
+			order := bytes.Compare(a, b)
+			if order != 0 && db.guessed == nil {
+				db.guessed = onlyTheApplication("the change needs the collation %s, which our SQLite does not have", name)
+			}
+			return order
+		})
+	})
 }
 
 // knowsCollation reports whether a column compares as our SQLite can.

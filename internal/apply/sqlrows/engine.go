@@ -99,11 +99,12 @@ func New(db *conn.DB) (*Engine, error) {
 		err = errors.Join(err, failed)
 	}
 	db.Conn.Limit(sqlite3.LIMIT_ATTACHED, 0)
-	if err = errors.Join(err, db.Conn.Exec("PRAGMA synchronous=EXTRA; PRAGMA cache_size=-8000")); err != nil {
+	d := &database{DB: db}
+	if err = errors.Join(err, d.watchCollations(), db.Conn.Exec("PRAGMA synchronous=EXTRA; PRAGMA cache_size=-8000")); err != nil {
 		_ = db.Close()
 		return nil, conn.Classify(err)
 	}
-	return &Engine{db: &database{DB: db}}, nil
+	return &Engine{db: d}, nil
 }
 
 // SetPatience sets how long the engine waits for another connection's lock.
@@ -162,7 +163,9 @@ var errAgain = errors.New("another attempt is needed")
 
 // Apply makes the changes, under Lock. Conflicts are in the Tally, and are not errors.
 func (e *Engine) Apply(source Source, opts Options) error {
-	if err := e.apply(source, opts); err != nil {
+	e.db.guessed, e.db.scanned = nil, 0
+	err := e.apply(source, opts)
+	if err = cmp.Or(e.db.guessed, err); err != nil {
 		return fmt.Errorf("%s: %w", opts.Area, explain(err, opts.Script))
 	}
 	return nil
@@ -217,6 +220,8 @@ func transaction(t *Transaction, rows *rowEditor, schema *schemaEditor, excluded
 	change := func(rec *record.Record) error {
 		p.n++
 		switch {
+		case p.db.guessed != nil:
+			return p.db.guessed
 		case rec.Type == record.TypePage:
 			return p.header(rec)
 		case rec.Type == record.TypeGap:

@@ -68,11 +68,17 @@ func (e *rowEditor) fillColumn(t *table, now column, definition string) error {
 	if err != nil || count == 0 {
 		return err
 	}
+	lack := ""
 	if !given && (expression == "" || !returning) {
+		lack = "is NOT NULL"
+	} else if _, err := e.db.Value("SELECT " + expression); !given && needsExtension(err) {
+		lack = "has a default that only the application can compute"
+	}
+	if lack != "" {
 		e.tally.Unfilled.Add(t.name + "." + now.name)
 		e.tally.Stuck, e.alters.unfilled = true, true
 		_, err := e.conflict(record.Alter, "alter table "+t.name, firm(problem{
-			text: fmt.Sprintf("its column %s is NOT NULL, and has no value for %s that came since", now.name, say.Count(count, "row"))}))
+			text: fmt.Sprintf("its column %s %s, and has no value for %s that came since", now.name, lack, say.Count(count, "row"))}))
 		return err
 	}
 	return keys.Each(func(_ uint64, rec *record.Record) error {

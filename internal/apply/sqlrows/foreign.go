@@ -102,7 +102,7 @@ func (f *foreignKeys) watch(k *foreignKey) error {
 // affinity is the type that makes a column convert text to numbers if one of the declared type does.
 func affinity(declared string) string {
 	has := func(word string) bool { return strings.Contains(sqltext.Fold(declared), word) }
-	if !has("int") && (declared == "" || slices.ContainsFunc([]string{"char", "clob", "text", "blob", "any"}, has)) {
+	if !has("int") && (declared == "" || hasTextAffinity(declared) || has("blob") || has("any")) {
 		return ""
 	}
 	return " NUMERIC"

@@ -71,9 +71,12 @@ func (db *database) formulas(t *table) (list []*formula, err error) {
 
 // analyse works out what a formula reads, and for which rows it is unsure.
 func (f *formula) analyse(t *table) {
-	var text, cased, dated, fraction, never bool
+	var text, converted, cased, dated, fraction, never bool
 	var reals []string
 	expressions := append(slices.Clone(f.terms), f.where)
+	if f.column != "" {
+		expressions = append(expressions, sqltext.Quote(f.column))
+	}
 	for i := 0; i < len(expressions); i++ {
 		tokens := sqltext.Tokens(expressions[i])
 		for at, token := range tokens {
@@ -86,6 +89,9 @@ func (f *formula) analyse(t *table) {
 				if generated {
 					expression, _ := sqltext.Formula(sqltext.Column(t.sql, name))
 					expressions = append(expressions, expression)
+					if hasTextAffinity(sqltext.Type(sqltext.Column(t.sql, name))) { // a REAL is then turned into digits
+						reals, converted = append(reals, expression), true
+					}
 				}
 			}
 			arrow := at > 0 && token.Is(">") && tokens[at-1].Is("-")
@@ -108,6 +114,8 @@ func (f *formula) analyse(t *table) {
 		f.unsure = "1"
 	} else if text {
 		f.unsure = unsureCondition(f.reads, reals, cased, dated)
+	} else if converted {
+		f.unsure = unsureCondition(nil, reals, false, false)
 	}
 }
 

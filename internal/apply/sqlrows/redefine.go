@@ -112,7 +112,8 @@ func (e *schemaEditor) rebuild(old *table, sql string) error {
 	if err := db.checkAllEntries(old); err != nil {
 		return err
 	}
-	if err := db.renameAlone(old.quoted, aside); err != nil {
+	// With this pragma, the views and foreign keys that name the table stay as they are.
+	if err := db.withPragma("legacy_alter_table", "ALTER TABLE "+old.quoted+" RENAME TO "+aside); err != nil {
 		return err
 	}
 	if err := db.statement(sql); err != nil {
@@ -145,15 +146,6 @@ func (e *schemaEditor) rebuild(old *table, sql string) error {
 		return err
 	}
 	return db.checkTable(t.name, "")
-}
-
-// renameAlone renames a table, and leaves as they are the views and foreign keys that name it.
-func (db *database) renameAlone(quoted, name string) error {
-	pragma := func(value string) error {
-		db.script.add("PRAGMA legacy_alter_table=" + value)
-		return db.Conn.Exec("PRAGMA legacy_alter_table=" + value)
-	}
-	return errors.Join(pragma("ON"), db.define("ALTER TABLE "+quoted+" RENAME TO "+name), pragma("OFF"))
 }
 
 func copySQL(old, t *table) string {

@@ -231,7 +231,7 @@ func (e *rowEditor) rejected(c *change, cause error) error {
 		}
 	}
 	if errors.Is(cause, sqlite3.CONSTRAINT_ROWID) && c.rowid != nil && !t.aliased {
-		p.text = fmt.Sprintf("another row has its rowid, %d, by which triggers join other tables to it", *c.rowid)
+		p.text = fmt.Sprintf("another row has its rowid, %d, by which other tables are joined to it", *c.rowid)
 		clash = rowidKey(*c.rowid)
 		others, err := e.db.find(t, clash, nil)
 		if err != nil {

@@ -93,6 +93,19 @@ func (db *database) feeders(index string) (map[string][]sqltext.Trigger, error) 
 	return found, err
 }
 
+// unfed lists the virtual tables that no trigger writes to, which the application must then fill by itself.
+func (db *database) unfed() (list []object, err error) {
+	virtual, err := db.virtualTables()
+	for i := 0; i < len(virtual) && err == nil; i++ {
+		var feeders map[string][]sqltext.Trigger
+		feeders, err = db.feeders(virtual[i].name)
+		if suffixes, known := shadowSuffixes[sqltext.Module(virtual[i].sql)]; len(feeders) == 0 && (!known || len(suffixes) > 0) {
+			list = append(list, virtual[i])
+		}
+	}
+	return list, err
+}
+
 // selective reports whether any of the triggers may keep a new row out of their index.
 func selective(feeders map[string][]sqltext.Trigger) bool {
 	return slices.ContainsFunc(slices.Concat(slices.Collect(maps.Values(feeders))...), func(t sqltext.Trigger) bool {
@@ -112,6 +125,25 @@ func (f *feed) mentions(name string) bool {
 	return sqltext.Mentions(f.index.sql, name) || slices.ContainsFunc(f.triggers, func(t sqltext.Trigger) bool {
 		return sqltext.Mentions(t.When+" "+strings.Join(t.Statements, ";"), name)
 	})
+}
+
+// watchedColumns lists the columns whose updates can make a difference to the index, or is "" if any may.
+// An update of the others then runs no trigger, and so does not need the index's module or tokenizer.
+func (f *feed) watchedColumns(t *table) string {
+	selectsAll := func(trigger sqltext.Trigger) bool {
+		return sqltext.Has(sqltext.Tokens(strings.Join(trigger.Statements, ";")), "*")
+	}
+	if f.indirect || slices.ContainsFunc(f.triggers, selectsAll) || slices.ContainsFunc(slices.Collect(maps.Keys(t.generated)), f.mentions) {
+		return ""
+	}
+	var watched []string
+	for _, c := range t.columns {
+		fires := func(trigger sqltext.Trigger) bool { return sqltext.Mentions(trigger.Firing, sqltext.Fold(c.name)) }
+		if f.mentions(c.name) || slices.Contains(t.key, c.name) || slices.ContainsFunc(f.triggers, fires) {
+			watched = append(watched, c.quoted)
+		}
+	}
+	return strings.Join(watched, ",")
 }
 
 // readsOthers reports whether a trigger selects from any table but its own and its index.
@@ -188,7 +220,11 @@ func (s *searchIndexes) feedOf(t *table, x *searchIndex) (*feed, error) {
 	if x.whole && !selective(feeders) && (f.indirect || x.stale) { // it will be rebuilt
 		f.triggers = nil
 	}
+	watched := f.watchedColumns(t)
 	for _, trigger := range f.triggers {
+		if trigger.Event == string(record.Update) && watched != "" && !sqltext.Mentions(trigger.Firing, "of") {
+			trigger.Firing += " OF " + watched
+		}
 		if err := s.copyTrigger(trigger, t.quoted); err != nil {
 			return nil, err
 		}
@@ -330,7 +366,7 @@ func (s *searchIndexes) mend(x *searchIndex) error {
 		return err
 	}
 	if !x.created && !x.whole || selective(feeders) || source.kind == "" {
-		s.opts.Say.WarnOnce("%s: its triggers may not have brought the index %s up to date with these changes; have the application index those rows again", s.opts.Area, x.name)
+		s.opts.Say.WarnOnce("%s: the index %s may not be up to date with these changes; have the application index those rows again", s.opts.Area, x.name)
 		return nil
 	}
 	if len(feeders) == 0 && !x.created {

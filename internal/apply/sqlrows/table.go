@@ -46,6 +46,12 @@ func isUntyped(declared string) bool {
 	return slices.Contains([]string{"", "any", "blob"}, sqltext.Fold(declared))
 }
 
+// hasTextAffinity reports whether a column of a declared type turns numbers into text.
+func hasTextAffinity(declared string) bool {
+	has := func(word string) bool { return strings.Contains(sqltext.Fold(declared), word) }
+	return !has("int") && (has("char") || has("clob") || has("text"))
+}
+
 func qualified(name string) string { return "main." + sqltext.Quote(name) }
 
 func (db *database) describe(name string) (*table, error) {
@@ -227,6 +233,21 @@ func (db *database) fetch(t *table, where string, args []record.Value) ([]*store
 	return found, err
 }
 
+// allowScan counts the rows that are read to find a key under the application's collation, which no index
+// can help us with. It refuses once they would keep the application waiting.
+func (db *database) allowScan(t *table, key record.Row) error {
+	const maxScanned = 2_000_000
+	if t.isRowid(key) || !slices.ContainsFunc(key, func(c record.Column) bool { return t.columns[t.column(c.Name)].collate != "" }) {
+		return nil
+	}
+	rows, err := db.Value("SELECT count(*) FROM " + t.quoted)
+	db.scanned += rows.Int
+	if db.scanned > maxScanned {
+		return onlyTheApplication("its key is under a collation that our SQLite does not have, so each row takes a search of the whole table")
+	}
+	return err
+}
+
 // find reads the rows with a key. Only a key that holds NULL, or is not the table's own, can have two.
 func (db *database) find(t *table, key record.Row, rowid *int64) ([]*stored, error) {
 	where, args := t.where(key)
@@ -234,6 +255,9 @@ func (db *database) find(t *table, key record.Row, rowid *int64) ([]*stored, err
 		if found, err := db.fetch(t, where+" AND "+t.rowid+"=?", append(args, record.IntValue(*rowid))); err != nil || len(found) > 0 {
 			return found, err
 		}
+	}
+	if err := db.allowScan(t, key); err != nil {
+		return nil, err
 	}
 	found, err := db.fetch(t, where, args)
 	if len(found) > 1 && rowid != nil && t.rowid != "" {

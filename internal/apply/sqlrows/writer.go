@@ -78,7 +78,7 @@ func (w *writer) insertRow(c *change, image record.Row, last bool) error {
 	}
 	err := w.insertInto(t, image, rowid)
 	if last && rowid != nil && t.key != nil && !t.aliased && errors.Is(err, sqlite3.CONSTRAINT_ROWID) {
-		if joined, failed := w.joinedByRowid(t); joined || failed != nil {
+		if joined, failed := w.joinedByRowid(t, *rowid); joined || failed != nil {
 			return cmp.Or(failed, err)
 		}
 		err = w.insertInto(t, image, nil)
@@ -132,23 +132,6 @@ func (t *table) orAbort() string {
 		return " OR ABORT"
 	}
 	return ""
-}
-
-// joinedByRowid reports whether the triggers of a table put its rowids in other tables, whose rows a new rowid would mislead.
-func (w *writer) joinedByRowid(t *table) (bool, error) {
-	attached, err := w.db.attached(t.name)
-	return slices.ContainsFunc(attached, func(o object) bool {
-		return slices.ContainsFunc(sqltext.TriggerOf(o.sql).Statements, func(statement string) bool {
-			_, fed := w.search.indexes[sqltext.Fold(sqltext.Target(statement))]
-			tokens := sqltext.Tokens(statement)
-			for i := 2; i < len(tokens) && !fed; i++ {
-				if tokens[i-2].Is("new", "old") && slices.Contains(rowidNames, sqltext.Fold(tokens[i].Text)) && sqltext.Fold(sqltext.Target(statement)) != sqltext.Fold(t.name) {
-					return true
-				}
-			}
-			return false
-		})
-	}), err
 }
 
 // changing is told before each write, with the columns that it sets and all the values that come and go.
