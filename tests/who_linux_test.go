@@ -79,7 +79,10 @@ func TestCompetingWritersAreNeverLabelledWrongly(t *testing.T) {
 	eachPrivilege(t, crowd.Schema, func(s site, as string) {
 		n, rate := 40, 0.0
 		if *soak {
-			n, rate = 5000, 150
+			n, rate = 10000, 150 // 102,500 commits in all
+			if os.Getuid() == 0 {
+				n /= 2 // for each privilege
+			}
 		}
 		exact := []string{"--exact"}
 		rounds := [][]crowd.Writer{{
@@ -168,13 +171,17 @@ func TestExactIsRefusedWhereItCannotHold(t *testing.T) {
 	s.sh("sqlite3 app.db 'CREATE TABLE t(v)' && ctlfile init app.db")
 	s.fails("auditw --user job --exact -- touch started", 1, "PRAGMA journal_mode=WAL", "not started")
 	s.fails("auditw --user job --exact --exclusive -- touch started", 2)
+	s.sh("sqlite3 app.db 'PRAGMA journal_mode=WAL' && ctlfile set exclusive=app.db")
+	s.fails("auditw --user job --exact -- touch started", 1, "locking_mode=EXCLUSIVE", "not started")
 	s.want("ls; ctlfile list runs --json | jq length", "app.db\n0")
 }
 
 func TestSharedRunNamesExact(t *testing.T) {
 	eachPrivilege(t, oneTable, func(s site, as string) {
 		stranger := s.connect("app.db")
-		stranger.do("SELECT * FROM t")
+		stranger.do("INSERT INTO t VALUES(0)") // so that the job's commit, too, stays in the WAL
+		f := s.followAs(as)
+		defer f.stop()
 		s.fails(as+"auditw -q --user job --exclusive --"+insertIntoApp("1"), 0, "shared", "--exact")
 	})
 }

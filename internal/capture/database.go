@@ -81,6 +81,8 @@ func (k *database) health() (merged, advice string) {
 	case a.Exclusive:
 		advice = "its application uses locking_mode=EXCLUSIVE, so it is read without locks, and commits can be merged\n" +
 			"if that is no longer so, run: ctlfile up " + say.Path(a.Name)
+	case a.unlocked():
+		advice = "the setting exclusive names it, so it is read without locks, and commits can be merged"
 	case k.inWAL && a.tap == nil && tap.Running() >= maxTaps():
 		advice = "there are too few file descriptors to keep it tapped, so the first commits after a pause are merged\nraise the limit with ulimit -n"
 	}

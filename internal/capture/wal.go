@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"afterlook/formats/control"
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
@@ -45,13 +46,15 @@ type walReader struct {
 // Tapped reports whether each commit is being captured from a WAL.
 func (w *walReader) Tapped() bool { return w.tap != nil }
 
-// unlocked reports whether the application is known, or declared, to want the file to itself.
-func (w *walReader) unlocked() bool {
-	return w.area.Exclusive || slices.ContainsFunc(w.area.log.Settings().Exclusive, func(pattern string) bool {
-		matched, _ := path.Match(path.Clean(pattern), w.area.Name) // a name need not be a sound pattern
-		return matched || pattern == w.area.Name
+// Unlocked reports whether an area's application is known, or declared, to want the file to itself.
+func Unlocked(a *control.Area, settings *control.Settings) bool {
+	return a.Exclusive || slices.ContainsFunc(settings.Exclusive, func(pattern string) bool {
+		matched, _ := path.Match(path.Clean(pattern), a.Name) // a name need not be a sound pattern
+		return matched || pattern == a.Name
 	})
 }
+
+func (w *walReader) unlocked() bool { return Unlocked(&w.area.Area, w.area.log.Settings()) }
 
 // locking says when a tap may take locks. A passing look takes none of its own accord, unless it has failed without.
 func (w *walReader) locking(mode Mode, failed bool) tap.Locking {

@@ -9,6 +9,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/child"
 	"afterlook/internal/base/say"
+	"afterlook/internal/capture"
 	"afterlook/internal/capture/witness"
 	"afterlook/internal/capture/witness/trap"
 	"afterlook/internal/capture/writer"
@@ -22,9 +23,9 @@ type evidence struct {
 	reports   *witness.Reports
 	enclosing []*witness.Reports // of the runs that started this one
 	trap      *trap.Trap         // nil if its commits are not reported
-	// withoutWAL says which areas no report can cover.
-	withoutWAL error
-	reported   bool // by its own trap, or that of an enclosing run
+	// uncovered says which areas no report can cover.
+	uncovered error
+	reported  bool // by its own trap, or that of an enclosing run
 }
 
 // gatherEvidence makes the run exact if that changes nothing for its command, or if the options insist.
@@ -44,8 +45,8 @@ func gatherEvidence(db *store.DB, path string, o Options) (*evidence, error) {
 	}
 	anyWAL := e.checkAreas(db, c)
 	switch {
-	case o.Exact && e.withoutWAL != nil:
-		err = e.withoutWAL
+	case o.Exact && e.uncovered != nil:
+		err = e.uncovered
 	case !e.reported && !o.Exclusive && (anyWAL || o.Exact):
 		e.trap, err = trap.Set(path, o.Exact)
 		e.reported = err == nil
@@ -57,9 +58,9 @@ func gatherEvidence(db *store.DB, path string, o Options) (*evidence, error) {
 	return e, nil
 }
 
-// checkAreas reports whether any area has a WAL, and notes those that have none.
+// checkAreas reports whether any area has a WAL, and notes those that have none, or whose WAL is read without locks.
 func (e *evidence) checkAreas(db *store.DB, c *control.Control) (anyWAL bool) {
-	var databases, files []string
+	var databases, files, unlocked []string
 	for _, a := range c.Areas {
 		path, _ := db.AreaPath(a.Name) // starting the run reports one that is not there
 		switch {
@@ -68,15 +69,21 @@ func (e *evidence) checkAreas(db *store.DB, c *control.Control) (anyWAL bool) {
 			files = append(files, a.Name)
 		case conn.Mode(path) == conn.WAL:
 			anyWAL = true
+			if capture.Unlocked(&a, &c.Settings) {
+				unlocked = append(unlocked, a.Name)
+			}
 		default:
 			databases = append(databases, a.Name)
 		}
 	}
 	const why = "only commits to a WAL can be told apart for certain"
 	if len(databases) > 0 {
-		e.withoutWAL = fmt.Errorf("%s, and there is none for %s\nto switch, run: sqlite3 %s 'PRAGMA journal_mode=WAL'", why, say.Some(databases), say.Path(databases[0]))
+		e.uncovered = fmt.Errorf("%s, and there is none for %s\nto switch, run: sqlite3 %s 'PRAGMA journal_mode=WAL'", why, say.Some(databases), say.Path(databases[0]))
 	} else if len(files) > 0 {
-		e.withoutWAL = fmt.Errorf("%s, and there is none for %s", why, say.Some(files))
+		e.uncovered = fmt.Errorf("%s, and there is none for %s", why, say.Some(files))
+	} else if len(unlocked) > 0 {
+		e.uncovered = fmt.Errorf("commits to %s can be merged, as its application is known or set to use locking_mode=EXCLUSIVE\n"+
+			"if that is no longer so, take it out of the setting exclusive, and run: ctlfile up %s", say.Some(unlocked), say.Path(unlocked[0]))
 	}
 	return anyWAL
 }
@@ -94,13 +101,13 @@ func (e *evidence) start(run uint64, cmd *child.Command) error {
 }
 
 // exact reports whether no commit of the run can have gone unreported.
-func (e *evidence) exact() bool { return e.withoutWAL == nil && e.reports.Exact() }
+func (e *evidence) exact() bool { return e.uncovered == nil && e.reports.Exact() }
 
 // advice says how to avoid shared transactions.
 func (e *evidence) advice() string {
 	switch {
-	case e.withoutWAL != nil:
-		return fmt.Sprintf("--exact would avoid that, but %v", e.withoutWAL)
+	case e.uncovered != nil:
+		return fmt.Sprintf("--exact would avoid that, but %v", e.uncovered)
 	case e.reported:
 		return "even with --exact that happens if capture is interrupted, or if one of the run's processes hides its memory"
 	}

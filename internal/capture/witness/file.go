@@ -25,6 +25,8 @@ type fileState struct {
 	header  sqlitefile.Header
 }
 
+func (a *area) mayHaveWAL() bool { return a.header.WAL || a.Encrypted }
+
 func (w *Witness) startFile(a *area) {
 	a.info, _ = os.Stat(a.Path)
 	if a.info == nil || disk.Stamp(a.info) != a.Stamp {
@@ -50,6 +52,8 @@ func (w *Witness) lookAtFile(a *area) {
 		w.watchAgain(a)
 	case a.window.from.IsZero() && disk.SameWrite(disk.Stamp(was), disk.Stamp(info)):
 		return
+	case a.Encrypted: // the file may be written by whoever checkpoints
+		a.window, a.closed = window{unnamed: true}, w.drained
 	case a.SQLite && w.lookAtDatabase(a):
 		return
 	}

@@ -37,7 +37,7 @@ type observation struct {
 	window
 	at   time.Time
 	runs []*run // whose commands had started
-	idle []*run // those of them that were seen to do nothing meanwhile
+	idle []*run // those of them that were seen to do too little meanwhile to have made it
 
 	byElimination bool
 }
@@ -64,7 +64,7 @@ func (w *Witness) observe(a *area, v window) observation {
 			r.strangers[a.Name] = true
 		}
 		placed := o.complete() && !slices.ContainsFunc(o.writers, func(p *process) bool { return p.Ancestors == nil })
-		if !placed && !v.from.IsZero() && r.idleSince(v.from) {
+		if !placed && !v.from.IsZero() && r.idleSince(v.from, a.SQLite) {
 			o.idle = append(o.idle, r)
 		}
 	}

@@ -16,6 +16,8 @@ const (
 	maxProcesses = 4096
 	// maxGenerations bounds the walk to a process's ancestors.
 	maxGenerations = 256
+	// smallestPage is the least that a commit writes in one call.
+	smallestPage = 512
 )
 
 // process is a program that some process was running. Its exported fields never change.
@@ -45,7 +47,6 @@ type counters struct {
 
 // sample brings the process's activity up to date.
 func (p *process) sample() {
-	const smallestPage = 512
 	now, ok := countersOf(p.PID, p.image)
 	if !ok {
 		return

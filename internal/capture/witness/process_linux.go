@@ -170,10 +170,12 @@ func countersOf(pid int, image string) (counters, bool) {
 	return counters{written, children, s.field(statChildFaults)}, true
 }
 
+// maxTree is how many of a run's processes are looked at.
+const maxTree = 32
+
 // treeOf returns text that changes whenever a descendant of a process starts or ends,
 // and text that changes whenever one reads or writes. They are "" if that is not known.
 func treeOf(root int) (members, activity string) {
-	const maxTree = 32
 	if root == 0 {
 		return "", ""
 	}
@@ -190,4 +192,37 @@ func treeOf(root int) (members, activity string) {
 		tree = append(tree, childrenOf(pid)...)
 	}
 	return members, members + activity
+}
+
+// writtenUnder returns how many bytes a process's descendants have written, living or not. The count can be compared
+// with another that has the same basis, which changes when one of the process's own children comes or goes, and is "" if it is not known.
+func writtenUnder(root int) (basis string, written int64) {
+	left := maxTree
+	var add func(children []string) bool
+	add = func(children []string) bool {
+		for _, child := range children {
+			pid, _ := strconv.Atoi(child)
+			left--
+			// Its own count comes last, as that takes over the count of any child that it waits for meanwhile.
+			if left < 0 || !add(childrenOf(pid)) {
+				return false
+			}
+			bytes, _ := valueIn(readProc(pid, "io"), "wchar")
+			n, err := strconv.ParseInt(bytes, 10, 64)
+			if err != nil && isAlive(pid) {
+				return false
+			}
+			written += n
+		}
+		return true
+	}
+	children := childrenOf(root)
+	if !add(children) {
+		return "", 0
+	}
+	s, ok := statOf(root)
+	if !ok || len(children) == 0 && s.field(statChildFaults) == "0" {
+		return "", 0
+	}
+	return strings.Join(append(children, s.field(statChildFaults)), " "), written
 }

@@ -12,6 +12,7 @@ func describe(pid int) *process               { return &process{Process: record.
 func countersOf(int, string) (counters, bool) { return counters{}, false }
 func hasOpen(int, string) bool                { return false }
 func canInspect(int) bool                     { return false }
+func writtenUnder(int) (string, int64)        { return "", 0 }
 func treeOf(int) (string, string)             { return "", "" }
 
 type fileLocks struct{}

@@ -24,7 +24,10 @@ type run struct {
 	strangers map[string]bool // the areas that a process outside it was seen to have open
 
 	members, activity steady // of its processes
-	ticked            time.Time
+	// pages changes whenever they may have written a page, and written is their count of bytes at the last sample.
+	pages   steady
+	written int64
+	ticked  time.Time
 }
 
 // steady is something that is sampled, and since when it has been the same.
@@ -128,14 +131,22 @@ func (r *run) sample() {
 	members, activity := treeOf(r.root)
 	r.members.set(members)
 	r.activity.set(activity)
+	basis, written := writtenUnder(r.root)
+	r.pages.set(basis)
+	if max(written-r.written, r.written-written) >= smallestPage { // it falls after a process was counted twice
+		r.pages.since = time.Now()
+	}
+	r.written = written
 }
 
 // idleSince reports whether none of the run's processes has started, ended, read or written since a time.
-func (r *run) idleSince(t time.Time) bool {
-	if r.activity.sameSince(t) {
+// As far as a database is concerned, they are idle too if they have written less than a page.
+func (r *run) idleSince(t time.Time, database bool) bool {
+	idle := func() bool { return r.activity.sameSince(t) || database && r.pages.sameSince(t) }
+	if idle() {
 		r.sample()
 	}
-	return r.activity.sameSince(t)
+	return idle()
 }
 
 // hadVisitor reports whether someone else must have had the file open during a change: it has been
@@ -213,7 +224,7 @@ func (w *Witness) Interval(name string, since time.Time) Verdict {
 	}
 	w.look(a)
 	seen := a.changesSince(since)
-	if len(seen) == 0 || a.Tapped {
+	if len(seen) == 0 || a.Tapped || a.mayHaveWAL() { // a commit that is still in the WAL has not touched the file
 		seen = append(seen, w.observe(a, window{}))
 	}
 	return w.judge(a, seen, nil)

@@ -73,6 +73,8 @@ type area struct {
 type Target struct {
 	Name, Path string
 	SQLite     bool
+	// Encrypted says that the file may be a database whose header cannot be read.
+	Encrypted bool
 	// Tapped says that each commit is read from the file's WAL.
 	Tapped bool
 	// Stamp is the file's stamp when it was last logged.

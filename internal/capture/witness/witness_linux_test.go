@@ -278,7 +278,7 @@ func TestVisitorsCommitIsNotCreditedToARunThatCannotHaveMadeIt(t *testing.T) {
 			job.do(".open :memory:\nSELECT 1")
 		}
 		_ = s.startRun(job).Start(false)
-		for r := s.runs[0]; !r.hasStarted() || !r.idleSince(s.drained); s.step() {
+		for r := s.runs[0]; !r.hasStarted() || !r.idleSince(s.drained, false); s.step() {
 			r.sample()
 		}
 		visitor := s.connect()
@@ -290,4 +290,25 @@ func TestVisitorsCommitIsNotCreditedToARunThatCannotHaveMadeIt(t *testing.T) {
 		}
 		s.attributes(s.Commit("app.db", commit, time.Time{}), record.Shared)
 	}
+}
+
+func TestVisitorsCommitIsNotCreditedToARunThatWroteNoPage(t *testing.T) {
+	s := newScene(t, "WAL", false)
+	s.idle.do(".dbconfig no_ckpt_on_close on\n.open :memory:\nSELECT 1")
+	job := s.start(exec.Command("sh", "-c", `sqlite3; :`))
+	job.do("SELECT 1")
+	_ = s.startRun(job).Start(false)
+	for r := s.runs[0]; !r.hasStarted() || !r.idleSince(s.drained, true); s.step() {
+		r.sample()
+	}
+	visitor := s.connect()
+	visitor.do(".dbconfig no_ckpt_on_close on\nSELECT 1")
+	commit := s.commit(visitor)
+	visitor.end()
+	job.do(".system true\nSELECT 1")
+	s.attributes(s.Commit("app.db", commit, time.Time{}), record.Shared)
+
+	job.do(".system sqlite3 " + s.path + ` ".dbconfig no_ckpt_on_close on" "INSERT INTO t VALUES(1)"` + "\nSELECT 1")
+	x, _ := wal.ParseIndex(s.indexBytes())
+	s.attributes(s.Commit("app.db", positionOf(x), time.Time{}), record.ByRun)
 }

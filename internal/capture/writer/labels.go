@@ -132,7 +132,8 @@ func (l *labels) watch(a *capture.Area) {
 	if tapped, ok := l.watched[a.Name]; ok && tapped == a.Tapped() || a.Path() == "" {
 		return
 	}
-	l.startWitness().Watch(witness.Target{Name: a.Name, Path: a.Path(), SQLite: a.Kind == record.SQLite, Tapped: a.Tapped(), Stamp: a.Stamp})
+	l.startWitness().Watch(witness.Target{Name: a.Name, Path: a.Path(), SQLite: a.Kind == record.SQLite,
+		Encrypted: a.Kind == record.File && capture.LooksEncrypted(a.Path()), Tapped: a.Tapped(), Stamp: a.Stamp})
 	l.watched[a.Name] = a.Tapped()
 }
 
