@@ -74,7 +74,7 @@ func (c *Command) Run(report *say.Reporter, env ...string) int {
 // The command's orphans become our children, so that they can be told from
 // anyone else's processes. Like an init, it waits for those that end.
 func (c *Command) RunUntil(ctx context.Context, report *say.Reporter, env ...string) int {
-	for _, s := range []os.Signal{syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2, syscall.SIGWINCH} {
+	for _, s := range passedOn() {
 		if !signal.Ignored(s) { // under nohup, the command must inherit that
 			signal.Notify(c.signals, s)
 		}
@@ -112,6 +112,18 @@ func (c *Command) RunUntil(ctx context.Context, report *say.Reporter, env ...str
 			return status
 		}
 	}
+}
+
+// passedOn lists the signals that are meant for the command. With no terminal, those of job control
+// are too: servers such as gunicorn take them as orders, and they would stop us instead.
+func passedOn() []os.Signal {
+	signals := []os.Signal{syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2, syscall.SIGWINCH, syscall.SIGALRM}
+	tty, err := os.Open("/dev/tty")
+	if err != nil {
+		return append(signals, syscall.SIGTTIN, syscall.SIGTTOU)
+	}
+	_ = tty.Close() // nothing was written
+	return signals
 }
 
 // reap collects children that have ended: one, or with -1 all. It reports whether the command is among them.
