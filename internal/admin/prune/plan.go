@@ -63,7 +63,7 @@ func newPlan(db *store.DB, h catalogue.History, local bool, policy Policy, now t
 			return nil, err
 		}
 	}
-	if err := p.keepRemovedAreas(); err != nil {
+	if err := p.keepRemovedAreas(cutoff); err != nil {
 		return nil, err
 	}
 	p.keepUnreadable()
@@ -108,7 +108,7 @@ func (p *plan) keepAreas(policy Policy, now time.Time) {
 			p.since = min(p.since, a.Added-1)
 		}
 	}
-	if len(p.Control.Areas) == 0 {
+	if len(p.Control.Areas) == 0 && policy.Dumps > 0 {
 		p.hold(0, "the database has no areas to count dumps by")
 	}
 	for _, a := range undumped {
@@ -125,12 +125,14 @@ func (p *plan) keepTrailAfter(cutoff time.Time) error {
 }
 
 // keepRemovedAreas keeps what is needed to rebuild, at each kept point, the areas that were removed since.
-func (p *plan) keepRemovedAreas() error {
+// A removal takes no serial, so one at the oldest kept serial counts if it came after cutoff.
+func (p *plan) keepRemovedAreas(cutoff time.Time) error {
 	oldest := p.since
 	undumped := map[string]catalogue.AreaSpan{}
 	for _, r := range p.Control.Removed {
 		span, found := catalogue.SpanAt(p.Control, r.Name, r.Serial)
-		if !found || r.Serial <= oldest {
+		recent := !cutoff.IsZero() && r.Time.After(cutoff)
+		if !found || r.Serial <= oldest && !recent {
 			continue
 		}
 		if chain := p.Dumps.Chain(span, oldest); chain != nil {

@@ -212,5 +212,10 @@ func (r pruner) report(p *plan) string {
 	}
 	done += fmt.Sprintf("; keeping %s and the trail after serial %d", say.Count(len(p.Dumps)-len(dumps), "dump"), p.since)
 	r.db.Say.Info("%s", done)
+	if r.Archive == nil && len(dumps)+len(segments) > 0 {
+		for _, a := range p.Control.Archives {
+			r.db.Say.Info("the archive keeps its copy until you run: ctlfile prune --archive %s", say.Word(a.Location))
+		}
+	}
 	return done
 }
