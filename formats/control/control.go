@@ -110,6 +110,8 @@ type Area struct {
 	Serial uint64 `json:"serial"` // its last transaction, or Added
 	// Exclusive means that the application uses locking_mode=EXCLUSIVE, so capture takes no lock on the file.
 	Exclusive bool `json:"exclusive,omitempty"`
+	// Vanished means that the file went missing with all the other areas in its directory, so it is not to be retired.
+	Vanished bool `json:"vanished,omitempty"`
 
 	// Checked is when the file was last known to hold nothing unlogged, and
 	// Stamp what the file system said about it then.

@@ -14,6 +14,7 @@ import (
 	"afterlook/internal/admin/verify"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
+	"afterlook/internal/capture/discover"
 	"afterlook/internal/capture/health"
 	"afterlook/internal/store"
 	"afterlook/internal/store/archive"
@@ -177,7 +178,11 @@ func (r *Report) lookAtDumps(h catalogue.History) {
 	for _, err := range verify.Orphans(h.Dumps) {
 		r.failDamaged(err)
 	}
-	if r.LastDump == nil {
+	switch {
+	case r.LastDump != nil:
+	case len(h.Control.Areas) == 0:
+		r.fail(errors.New("there is no dump, and no area to dump; " + discover.NoAreasAdvice(h.Control)))
+	default:
 		r.fail(errors.New("there is no dump; run dumpw"))
 	}
 }

@@ -39,6 +39,18 @@ func matchPart(pattern, name string) bool {
 // HasWildcard reports whether text is more than a plain name.
 func HasWildcard(text string) bool { return strings.ContainsAny(text, `*?[\`) }
 
+// NoAreasAdvice says what to do about a database that has no areas.
+func NoAreasAdvice(c *control.Control) string {
+	if len(c.Watches) == 0 {
+		return "add one with ctlfile add FILE"
+	}
+	var patterns []string
+	for _, w := range c.Watches {
+		patterns = append(patterns, w.Name)
+	}
+	return "no file matches " + say.Some(patterns) + " yet; if the application's files have other names, give their pattern to ctlfile add --watch"
+}
+
 // File matches a pattern, and is not an area.
 type File struct {
 	control.Spec
@@ -50,7 +62,8 @@ type Found struct {
 	New []File
 	// Gone names the areas, in order, whose files were deleted.
 	Gone []string
-	// Vanished tells of the directories that lost all their areas at once, which are not in Gone.
+	// Lost names the areas, in order, that went with all the others in their directory, and are not in Gone. Vanished tells of them.
+	Lost     []string
 	Vanished error
 	// Unreadable tells of the directories that could not be searched.
 	Unreadable error
@@ -147,19 +160,18 @@ func (s *searcher) consider(name string, entry fs.DirEntry) {
 }
 
 // findGone tells a deleted file from a directory that is unmounted, moved or wiped, by whether any other area is left in it.
+// What was found lost stays so: an application may well make new files on the bare mount point.
 func (s *searcher) findGone() {
 	var missing []string
+	wasLost := map[string]bool{}
 	for i := range s.control.Areas {
 		a := &s.control.Areas[i]
 		if a.Status != control.Up || s.listed[a.Name] {
 			continue
 		}
 		if _, watched := Match(s.control.Watches, a.Name); watched && s.isMissing(a.Name) {
-			missing = append(missing, a.Name)
+			missing, wasLost[a.Name] = append(missing, a.Name), a.Vanished
 		}
-	}
-	if len(missing) == 0 {
-		return
 	}
 	slices.Sort(missing)
 	emptied := map[string]bool{} // for each directory that was asked about
@@ -170,8 +182,20 @@ func (s *searcher) findGone() {
 		}
 		return emptied[dir]
 	}
-	s.Gone = slices.DeleteFunc(missing, func(name string) bool { return slices.ContainsFunc(dirsAbove(name), isEmptied) })
+	for _, name := range missing {
+		if slices.ContainsFunc(dirsAbove(name), isEmptied) || wasLost[name] {
+			s.Lost = append(s.Lost, name)
+		} else {
+			s.Gone = append(s.Gone, name)
+		}
+	}
+	if s.Lost != nil && s.Vanished == nil {
+		s.Vanished = fmt.Errorf("these areas went when their whole directory did, so none is retired: %s\n%s", say.Some(s.Lost), lostAdvice)
+	}
 }
+
+const lostAdvice = "if a disk is not mounted, mount it; to rebuild them, run: dumpr --at now\n" +
+	"if they were deleted on purpose, name them to ctlfile remove"
 
 func (s *searcher) isMissing(name string) bool {
 	_, err := os.Lstat(filepath.Join(s.db.Root, name))
@@ -202,7 +226,5 @@ func (s *searcher) checkEmptied(dir string) error {
 	if len(names) < 2 {
 		return nil
 	}
-	return fmt.Errorf("all %d areas in %s have gone at once, so none is retired: %s\n"+
-		"if a disk is not mounted, mount it; to rebuild them, run: dumpr && auditcat | applylog\n"+
-		"if they were deleted on purpose, name them to ctlfile remove", len(names), filepath.Join(s.db.Root, dir), say.Some(names))
+	return fmt.Errorf("all %d areas in %s have gone at once, so none is retired: %s\n%s", len(names), filepath.Join(s.db.Root, dir), say.Some(names), lostAdvice)
 }

@@ -108,6 +108,9 @@ func (w *writer) searchWatches(how pacing) error {
 	if problem := errors.Join(found.Unreadable, found.Vanished); problem != nil {
 		w.log.Warn("%v", problem)
 	}
+	if err := w.noteLost(found.Lost); err != nil {
+		return err
+	}
 	if !slices.Equal(found.Gone, s.gone) {
 		s.gone, s.goneSince = found.Gone, began
 	}
@@ -124,6 +127,20 @@ func (w *writer) searchWatches(how pacing) error {
 		s.gone = nil
 	}
 	return w.adopt(found.New, how)
+}
+
+// noteLost keeps in the control file which areas went with their whole directory, for later searches by any process.
+func (w *writer) noteLost(names []string) error {
+	changed := false
+	for _, a := range w.areas {
+		_, lost := slices.BinarySearch(names, a.Name)
+		changed = changed || a.Vanished != lost
+		a.Vanished = lost
+	}
+	if !changed {
+		return nil
+	}
+	return w.changed()
 }
 
 func (w *writer) retire(names []string) error {

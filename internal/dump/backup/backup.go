@@ -12,6 +12,7 @@ import (
 	"afterlook/formats/dump"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
+	"afterlook/internal/capture/discover"
 	"afterlook/internal/capture/writer"
 	"afterlook/internal/store"
 	"afterlook/internal/store/catalogue"
@@ -29,6 +30,9 @@ type Options struct {
 // Run logs pending changes and writes a dump.
 func Run(db *store.DB, o Options) error {
 	names, err := chooseAreas(db, o.Areas)
+	if err != nil && lookForNewFiles(db) {
+		names, err = chooseAreas(db, o.Areas)
+	}
 	if err != nil {
 		return err
 	}
@@ -47,13 +51,26 @@ func Run(db *store.DB, o Options) error {
 	})
 }
 
+// lookForNewFiles has the files that match a watched pattern made areas, and reports whether there were any.
+func lookForNewFiles(db *store.DB) bool {
+	c, err := db.Control()
+	if err != nil || len(discover.Search(db, c).New) == 0 {
+		return false
+	}
+	_ = writer.With(db.Offline(), func(s *writer.Session) error { // the dump meets any failure again
+		_, err := s.Sync()
+		return err
+	})
+	return true
+}
+
 func chooseAreas(db *store.DB, typed []string) ([]string, error) {
 	c, err := db.Control()
 	if err != nil {
 		return nil, err
 	}
 	if len(c.Areas) == 0 {
-		return nil, errors.New("the database has no areas to dump; add one with ctlfile add FILE")
+		return nil, errors.New("the database has no areas to dump; " + discover.NoAreasAdvice(c))
 	}
 	var names []string
 	for _, text := range typed {
