@@ -2,6 +2,7 @@ package archive
 
 import (
 	"context"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"sync"
@@ -83,7 +84,7 @@ func startSender(ctx context.Context, group *sync.WaitGroup, db *store.DB, conf 
 	turns, untidy := 0, make(chan struct{}, 1)
 	ship := func(ctx context.Context) error {
 		err := commits.shipCommits(ctx)
-		if turns++; err == nil && (turns >= mergeCount || commits.untidy) {
+		if turns++; err == nil && (turns >= mergeEvery || commits.untidy) {
 			turns = 0
 			select {
 			case untidy <- struct{}{}:
@@ -104,9 +105,11 @@ func startSender(ctx context.Context, group *sync.WaitGroup, db *store.DB, conf 
 	})
 	group.Go(func() {
 		defer commits.lease.release(ctx, conf)
+		var seen string
 		k.run(ctx, db.Say, k.trail, ship, trailBackoff, func(c *control.Control) bool {
-			st := trailLane(db, conf).load()
-			return st.End.Block < c.Head.Block || st.Error != ""
+			st, before := trailLane(db, conf).load(), seen
+			seen = markersStamp(conf)
+			return st.End.Block < c.Head.Block || st.Error != "" || seen != before
 		})
 	})
 	group.Go(func() {
@@ -116,6 +119,14 @@ func startSender(ctx context.Context, group *sync.WaitGroup, db *store.DB, conf 
 		})
 	})
 	return k
+}
+
+// markersStamp changes when a directory archive gets a new owner, so that an idle follower learns of it too. A bucket would bill for the look.
+func markersStamp(conf control.Archive) string {
+	if backend.IsBucket(conf.Location) {
+		return ""
+	}
+	return disk.StampAt(filepath.Join(conf.Location, metaFolder))
 }
 
 func (k *sender) serves(conf control.Archive) bool { return reflect.DeepEqual(k.conf, conf) }

@@ -69,13 +69,15 @@ func (p *place) checkOwner(m markers, c *control.Control) error {
 		return err
 	}
 	if m.owner().token != digest(c.Owner) {
-		return fmt.Errorf("%w, as ctlfile recover does, so this one may not write to it\n%s", errTakenOver, p.leave())
+		return fmt.Errorf("%w, as ctlfile recover does, so this one may not write to it\n%s", errTakenOver, p.waysOn())
 	}
 	return nil
 }
 
-func (p *place) leave() string {
-	return "to make this a database of its own, move " + control.Dir + " away and run ctlfile init; " +
+// waysOn says what to do when another history goes on in the archive.
+func (p *place) waysOn() string {
+	return "to carry on the archive's history, move " + control.Dir + " away and run ctlfile recover --from " + say.Word(p.Location) + "\n" +
+		"to make this a database of its own, move " + control.Dir + " away and run ctlfile init; " +
 		"to go on without the archive, run ctlfile archive remove " + say.Word(p.Location)
 }
 
@@ -89,9 +91,7 @@ func (p *place) checkEnd(ctx context.Context, pieces []piece, t *trail.Trail, kn
 		return trail.Position{}, nil
 	}
 	last := pieces[len(pieces)-1]
-	ahead := fmt.Errorf("%w, in %s: a copy of the database has written to it, or this one was set back\n"+
-		"to carry on the archive's history, move %s away and run ctlfile recover --from %s\n%s",
-		ErrAhead, last.name, control.Dir, say.Word(p.Location), p.leave())
+	ahead := fmt.Errorf("%w, in %s: a copy of the database has written to it, or this one was set back\n%s", ErrAhead, last.name, p.waysOn())
 	switch {
 	case slices.ContainsFunc(pieces, func(p piece) bool { return p.last == 0 }):
 		return trail.Position{}, errors.New("it is a database's store, not an archive; name another directory")

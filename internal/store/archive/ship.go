@@ -38,7 +38,10 @@ func ShipTo(ctx context.Context, db *store.DB, archives []control.Archive) error
 		}
 		return about(conf, err)
 	})
-	if err != nil {
+	switch {
+	case isLost(err):
+		return fmt.Errorf("%w\nthe work itself is done, but will not reach that archive", err)
+	case err != nil:
 		return fmt.Errorf("%w\nthe work itself is done and kept locally; once that is put right, ctlfile archive sync ships it", err)
 	}
 	return nil
