@@ -27,7 +27,10 @@ func recoverCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return archives.Recover(c.Context, tool.Say, tool.Root(c), c.String("store"), from)
+			if err := archives.Recover(c.Context, tool.Say, tool.Root(c), c.String("store"), from); err != nil {
+				return err
+			}
+			return archives.Advise(tool.Say, tool.Root(c))
 		},
 	}
 }

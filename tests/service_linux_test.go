@@ -2,6 +2,7 @@ package tests
 
 import (
 	"fmt"
+	"net/http"
 	"os"
 	"strings"
 	"syscall"
@@ -141,10 +142,79 @@ func TestServiceFlagsAreCheckedBeforeAnythingIsMade(t *testing.T) {
 	s.fails(serve+"--set keep-for -- true", 2, "NAME=VALUE")
 	s.fails(serve+"--set keep-four=1d -- true", 2, "keep-for")
 	s.fails(serve+"--identity vault.key -- true", 2, "--recipient")
+	s.fails(serve+"--watch '**/*.db' -- true", 2, "for each depth")
+	s.fails(serve+"--watch a.db b.db -- true", 2, "quote it")
 	s.fails(serve+"--user bob -- true", 2, "--user")
 	s.fails(serve+"-- no-such-program", 127)
 	s.fails("auditw --watch '*.db'", 2, "--follow")
 	s.fails("auditw --follow --identity vault.key", 2, "--archive")
 	s.want("ls -A . vault | paste -sd' ' -", ".: vault vault.key  vault:")
 	s.fails(serve+"-- true", 0, "no file is under audit")
+}
+
+func TestPatternThatMissesTheDatabaseIsPointedOut(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sh("mkdir vault")
+	if said := s.boots("auditw -q --follow --archive vault --watch '*.sqlite3'", "1"); !strings.Contains(said, "no file matches *.sqlite3") {
+		t.Errorf("it said:\n%s", said)
+	}
+	s.fails("ctlfile status --check", 1, "ctlfile add --watch")
+}
+
+func TestTouchedFileIsNotTakenForTheDatabase(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sh("mkdir vault one two")
+	const serve = "auditw -q --follow --archive ../vault --watch '*.db'"
+	one, two := site{t, s.path("one")}, site{t, s.path("two")}
+	one.boots("touch app.db && "+serve, "1")
+	one.boots("rm app.db* && touch app.db && "+serve, "2")
+	if said := two.boots("touch app.db && "+serve, "3"); strings.Contains(said, "ctlfile up") {
+		t.Errorf("it said:\n%s", said)
+	}
+}
+
+func TestCopiedVolumeStartsWhileS3TakesNoUploads(t *testing.T) {
+	server := s3test.Start(t)
+	s := newSite(t)
+	s.sh("mkdir one")
+	const serve = "auditw -q --follow --archive s3://backups/shop --watch '*.db'"
+	one := site{t, s.path("one")}
+	one.boots(serve, "1")
+	s.sh("mv one gone && cp -a gone one")
+	server.Meddle(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if r.Method == http.MethodPut {
+			s3test.Refuse(w, r, http.StatusForbidden, "AccessDenied")
+		} else {
+			next.ServeHTTP(w, r)
+		}
+	})
+	one.boots(serve, "2")
+	server.Meddle(nil)
+	one.boots(serve, "3")
+	one.sh("ctlfile status --check")
+}
+
+func TestIdleFollowerLearnsThatItsDirectoryWasTakenOver(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sh("mkdir vault one two")
+	const serve = "auditw --follow --archive ../vault --watch '*.db'"
+	one, two := site{t, s.path("one")}, site{t, s.path("two")}
+	one.boots(serve, "1")
+	old := one.follow()
+	two.boots(serve, "2")
+	one.until("! ctlfile status --check 2> ../said && grep 'ctlfile recover --from' ../said")
+	old.stop()
+}
+
+func TestServerGetsTheSignalsThatItTakesAsOrders(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sh("echo > f && ctlfile init f")
+	for _, name := range []string{"HUP", "USR2", "ALRM", "TTIN", "TTOU"} {
+		s.script("app", "trap 'exit 9' "+name+"; kill -"+name+" $PPID; while :; do :; done")
+		s.fails("setsid --wait env --default-signal auditw --follow -- sh app", 9)
+	}
 }

@@ -155,6 +155,10 @@ func Sync(ctx context.Context, db *store.DB, locations []string) error {
 }
 
 func report(db *store.DB, conf control.Archive) {
+	if db.ShipLater {
+		db.Say.Info("shipping to %s, %s", conf.Location, secrecy(conf))
+		return
+	}
 	lag := archive.Lags(db, &control.Control{Archives: []control.Archive{conf}})[0]
 	db.Say.Info("archive %s is up to date at serial %d, %s", conf.Location, lag.Serial, secrecy(conf))
 }

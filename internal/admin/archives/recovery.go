@@ -23,6 +23,7 @@ import (
 
 // Recover makes root the home of the history that from holds, with its store in storeDir if that is not "".
 // The new control directory owns the archives, so the old one is refused from then on.
+// It restores no area; [Advise] says how to.
 func Recover(ctx context.Context, report *say.Reporter, root, storeDir string, from *archive.Reader) error {
 	dumps, err := from.Dumps() // first, as a machine that is still shipping sends them last
 	if err != nil {
@@ -160,7 +161,6 @@ func (r *recoverer) revive(storeDir string) error {
 		end.Time = point.TimeOf(t, end.Serial) // the head's own time may be that of a later mark
 	}
 	r.db.Say.Info("recovered the history in %s up to %v", r.from.Location, end)
-	r.advise()
 	return writer.With(db, func(s *writer.Session) error {
 		return s.LogEvent("recover", fmt.Sprintf("from %s, up to serial %d", r.from.Location, end.Serial))
 	})
@@ -197,19 +197,29 @@ func addCommand(conf control.Archive) string {
 	return strings.Join(words, " ")
 }
 
-func (r *recoverer) advise() {
+// Advise says how to bring back the areas of a root that was just recovered.
+func Advise(report *say.Reporter, root string) error {
+	db, err := store.Open(report, absolute(root))
+	if err != nil {
+		return err
+	}
+	c, err := db.Control()
+	if err != nil {
+		return err
+	}
 	var missing, present []string
-	for _, a := range r.control.Areas {
-		if _, err := os.Lstat(filepath.Join(r.db.Root, filepath.FromSlash(a.Name))); err != nil {
+	for _, a := range c.Areas {
+		if _, err := os.Lstat(filepath.Join(db.Root, filepath.FromSlash(a.Name))); err != nil {
 			missing = append(missing, a.Name)
 		} else if a.Status == control.Recovering {
 			present = append(present, say.Path(a.Name))
 		}
 	}
 	if len(missing) > 0 {
-		r.db.Say.Info("to restore %s, run: dumpr --at now", say.Count(len(missing), "missing area"))
+		report.Info("to restore %s, run: dumpr --at now", say.Count(len(missing), "missing area"))
 	}
 	if len(present) > 0 {
-		r.db.Say.Warn("these files are here already, and are not captured until you accept them as they are: ctlfile up %s", strings.Join(present, " "))
+		report.Warn("these files are here already, and are not captured until you accept them as they are: ctlfile up %s", strings.Join(present, " "))
 	}
+	return nil
 }

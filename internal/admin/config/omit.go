@@ -18,7 +18,7 @@ func checkOmit(db *store.DB, c *control.Control) {
 	for _, rule := range c.Settings.Omit {
 		switch keys, found := keysUnder(db, c, rule); {
 		case !found:
-			db.Say.Warn("no table or column is called %s now; check the spelling", rule)
+			db.Say.Warn("no table or column is called %s now; check the spelling, and note that a table's keys are still shown", rule)
 		case len(keys) > 0:
 			db.Say.Warn("%s: keys are still shown in row records, so this does not hide %s\n"+
 				"if that is itself the secret, as a login cookie is, have the application store its hash, or keep the table in a file that is not an area", rule, say.Some(keys))

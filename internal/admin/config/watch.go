@@ -19,24 +19,36 @@ import (
 
 var wildcardEscaper = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`)
 
-// patternOf turns a typed pattern into one from the root. It also returns the name of its start, which has no wildcard.
-// A directory stands for the files in it.
-func patternOf(db *store.DB, typed string) (pattern, start string, err error) {
+func splitPattern(typed string) []string {
+	return strings.Split(path.Clean(strings.ReplaceAll(typed, "[!", "[^")), "/")
+}
+
+// CheckPattern refuses a typed pattern that is ill-formed.
+func CheckPattern(typed string) error {
 	if typed == "" {
-		return "", "", fault.Usagef("--watch is empty")
+		return fault.Usagef("--watch is empty")
 	}
-	parts := strings.Split(path.Clean(strings.ReplaceAll(typed, "[!", "[^")), "/")
-	plain := len(parts)
-	if i := slices.IndexFunc(parts, discover.HasWildcard); i >= 0 {
-		plain = i
-	}
-	for _, part := range parts[plain:] {
+	for _, part := range splitPattern(typed) {
 		if _, err := path.Match(part, ""); err != nil {
-			return "", "", fault.Usagef("%s is not a pattern: a [ or \\ in it is not finished", typed)
+			return fault.Usagef("%s is not a pattern: a [ or \\ in it is not finished", typed)
 		}
 	}
 	if strings.Contains(typed, "**") || strings.Contains(typed, "{") && strings.Contains(typed, ",") {
-		return "", "", fault.Usagef("%s: a pattern has only *, ? and [...], each within one name; give --watch once for each depth or ending, as in --watch '*.db' --watch '*/*.db'", typed)
+		return fault.Usagef("%s: a pattern has only *, ? and [...], each within one name; give --watch once for each depth or ending, as in --watch '*.db' --watch '*/*.db'", typed)
+	}
+	return nil
+}
+
+// patternOf turns a typed pattern into one from the root. It also returns the name of its start, which has no wildcard.
+// A directory stands for the files in it.
+func patternOf(db *store.DB, typed string) (pattern, start string, err error) {
+	if err := CheckPattern(typed); err != nil {
+		return "", "", err
+	}
+	parts := splitPattern(typed)
+	plain := len(parts)
+	if i := slices.IndexFunc(parts, discover.HasWildcard); i >= 0 {
+		plain = i
 	}
 	if start, err = db.NameOf(strings.Join(append(parts[:plain:plain], "."), "/")); err != nil {
 		return "", "", err

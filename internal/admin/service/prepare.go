@@ -18,8 +18,10 @@ import (
 	"afterlook/internal/admin/config"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/inuse"
 	"afterlook/internal/base/say"
 	"afterlook/internal/capture"
+	"afterlook/internal/capture/discover"
 	"afterlook/internal/capture/writer"
 	"afterlook/internal/dump/backup"
 	"afterlook/internal/dump/restore"
@@ -61,6 +63,9 @@ func (s *service) prepare() (err error) {
 		return err
 	}
 	s.ensureDump()
+	if c, err := s.db.Control(); err == nil && (c.Settings.KeepDumps > 0 || c.Settings.KeepFor > 0) {
+		s.say.Info("the archive is pruned only by: ctlfile prune --archive %s", say.Word(s.Archive.Location))
+	}
 	err = s.attach(context.Background())
 	if away, ok := errors.AsType[unreachable](err); ok {
 		s.say.Warn("%v\nnothing is shipped to it until it is back", away)
@@ -104,7 +109,9 @@ func (s *service) carryOn() error {
 		return err
 	}
 	s.say.Info("%s was copied back to its place, and carries on its history", s.db.Path())
-	return writer.Adopt(s.db.Offline())
+	// attach claims the named archive, and does not keep the application waiting for it.
+	named, _ := archive.Find(c, s.Archive.Location) // it may be a new one
+	return writer.Adopt(s.db.Offline(), named.Location)
 }
 
 // startFromArchive recovers the archive's history, or starts one if it surely has none.
@@ -126,12 +133,9 @@ func (s *service) startFromArchive() error {
 	case empty:
 		return s.startAnew()
 	}
-	// Its advice on what to do next is for an operator; we do that ourselves.
-	quiet := &say.Reporter{Tool: s.say.Tool, Out: s.say.Out, Quiet: true}
-	if err := archives.Recover(context.Background(), quiet, cmp.Or(s.Root, "."), "", from); err != nil {
+	if err := archives.Recover(context.Background(), s.say, cmp.Or(s.Root, "."), "", from); err != nil {
 		return err
 	}
-	s.say.Info("recovered the history in %s", from.Location)
 	s.db, err = store.Open(s.say, cmp.Or(s.Root, "."))
 	return err
 }
@@ -186,7 +190,10 @@ func (s *service) attach(ctx context.Context) error {
 	if _, _, err := s.probe(brief, nil, c); err != nil {
 		return err
 	}
-	if err := archives.Add(ctx, s.db.Offline(), s.Archive); err != nil {
+	err = archives.Add(ctx, s.db.Offline(), s.Archive)
+	if err != nil && s.attached(c) && !errors.Is(err, archive.ErrAhead) {
+		return unreachable{err} // it is the right archive, and will not take the claim just now
+	} else if err != nil {
 		return err
 	}
 	return disk.Remove(s.db.Path(unclaimed))
@@ -219,11 +226,15 @@ func (s *service) attachLater(ctx context.Context) {
 
 // bringUp restores the areas that are missing. It refuses to go on while a file is here that may not be the area's latest state.
 func (s *service) bringUp() error {
+	c, err := s.db.Control()
+	if err != nil {
+		return err
+	}
+	s.removeEmpty(c)
 	if err := restore.Missing(s.db.Offline()); err != nil {
 		return err
 	}
-	c, err := s.db.Control()
-	if err != nil {
+	if c, err = s.db.Control(); err != nil {
 		return err
 	}
 	var same, other []string
@@ -245,6 +256,20 @@ func (s *service) bringUp() error {
 		say.Some(other), say.Word(other[0]), say.Path(other[0]))
 }
 
+// removeEmpty has a database restored whose file has no bytes, as when an image or a start-up script has touched it.
+func (s *service) removeEmpty(c *control.Control) {
+	for _, a := range c.Areas {
+		path, err := s.db.AreaPath(a.Name)
+		if err != nil || a.Kind != record.SQLite || a.Size == 0 || a.Status == control.Down {
+			continue
+		}
+		info, err := os.Lstat(path)
+		if err == nil && info.Mode().IsRegular() && info.Size() == 0 && len(inuse.By(path)) == 0 && disk.Remove(path) == nil {
+			s.say.Warn("%s was an empty file, so it is restored", a.Name)
+		}
+	}
+}
+
 func (s *service) isAtHead(a control.Area) bool {
 	path, err := s.db.AreaPath(a.Name)
 	if err != nil || capture.HasWAL(path) {
@@ -259,7 +284,13 @@ func (s *service) isAtHead(a control.Area) bool {
 	return err == nil && state == a.State
 }
 
+// configure stores the patterns first, so that the settings are checked against the files.
 func (s *service) configure() error {
+	if len(s.Watch) > 0 {
+		if err := config.Watch(s.db.Offline(), s.Watch, config.Choice{}); err != nil {
+			return err
+		}
+	}
 	c, err := s.db.Control()
 	if err != nil {
 		return err
@@ -273,13 +304,17 @@ func (s *service) configure() error {
 			return err
 		}
 	}
-	if len(s.Watch) > 0 {
-		return config.Watch(s.db.Offline(), s.Watch, config.Choice{})
-	}
-	if s.Archive.Location != "" && len(c.Areas) == 0 && len(c.Watches) == 0 {
+	if s.Archive.Location != "" && len(c.Areas)+len(c.Watches) == 0 {
 		s.say.Warn("no file is under audit, so nothing is backed up; name them with --watch '*.db'")
 	}
 	return nil
+}
+
+// warnIfUnmatched tells of patterns that have matched nothing, when the application has had time to make its files.
+func (s *service) warnIfUnmatched() {
+	if c, err := s.db.Control(); err == nil && len(c.Watches) > 0 && len(c.AllNames()) == 0 {
+		s.say.WarnOnce("nothing is backed up in %s: %s", s.db.Root, discover.NoAreasAdvice(c))
+	}
 }
 
 // ensureDump writes the first dump. Its failure is no reason to keep the application down.

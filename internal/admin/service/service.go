@@ -22,8 +22,12 @@ import (
 	"afterlook/internal/store/archive"
 )
 
-// startPatience is how long the application waits for capture to catch up.
-const startPatience = 10 * time.Second
+const (
+	// startPatience is how long the application waits for capture to catch up.
+	startPatience = 10 * time.Second
+	// matchPatience is how long the application gets to make a file that matches a pattern, before that is doubted.
+	matchPatience = time.Minute
+)
 
 // Options are the flags and operands of auditw --follow.
 type Options struct {
@@ -39,6 +43,11 @@ func (o Options) check() error {
 	for _, setting := range o.Set {
 		if !strings.Contains(setting, "=") {
 			return fault.Usagef("--set takes NAME=VALUE, as in --set keep-for=30d")
+		}
+	}
+	for _, pattern := range o.Watch {
+		if err := config.CheckPattern(pattern); err != nil {
+			return err
 		}
 	}
 	if _, err := archive.ParseRecipients(o.Archive.Recipients); err != nil {
@@ -87,6 +96,7 @@ func (s *service) serve() (status int, err error) {
 	if err != nil {
 		return 0, err
 	}
+	defer time.AfterFunc(matchPatience, s.warnIfUnmatched).Stop()
 	if s.command == nil {
 		s.say.Info("following %s from serial %d; stop with Ctrl-C or SIGTERM", say.Count(len(before.Areas), "area"), before.Head.Serial)
 		ctx, stop := untilSignal()
@@ -95,6 +105,7 @@ func (s *service) serve() (status int, err error) {
 	} else {
 		s.say.Info("following %s from serial %d while %s runs", say.Count(len(before.Areas), "area"), before.Head.Serial, s.Command[0])
 		status, err = s.followCommand(session)
+		s.warnIfUnmatched()
 	}
 	if err == nil && s.Archive.Location != "" {
 		s.ensureDump() // of what the application has only just created

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"time"
 
 	"afterlook/formats/control"
@@ -152,7 +153,8 @@ func Revive(report *say.Reporter, root, storeDir string, c *control.Control) (*s
 }
 
 // Adopt makes a control directory that was moved or copied the owner of its store and archives.
-func Adopt(db *store.DB) error {
+// The archives at the locations in away are left for the caller to claim.
+func Adopt(db *store.DB, away ...string) error {
 	c, err := db.Control()
 	if err != nil {
 		return err
@@ -160,8 +162,9 @@ func Adopt(db *store.DB) error {
 	if segments, err := trail.ListDir(db.TrailDir()); errors.Is(err, fs.ErrNotExist) || len(segments) == 0 {
 		return fmt.Errorf("the store %s holds no trail; mount it first", db.Store)
 	}
-	owner := rand.Text()
-	if err := archive.Claim(context.Background(), db, c, owner); err != nil {
+	owner, within := rand.Text(), *c
+	within.Archives = slices.DeleteFunc(slices.Clone(c.Archives), func(a control.Archive) bool { return slices.Contains(away, a.Location) })
+	if err := archive.Claim(context.Background(), db, &within, owner); err != nil {
 		return err
 	}
 	c.Owner = owner

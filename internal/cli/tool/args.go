@@ -33,6 +33,8 @@ func (t Tool) reorder(args []string) ([]string, error) {
 			l.operands, l.rest = append(l.operands, l.rest...), nil
 		case len(arg) < 2 || arg[0] != '-':
 			l.word(arg)
+		case l.insideCommand() && arg == "--" && l.seen["--watch"]:
+			return nil, fault.Usagef("%s stands before --; if the shell expanded a pattern, quote it, as in --watch '*.db'", l.operands[0])
 		case l.insideCommand():
 			return nil, fault.Usagef("%s could be meant for %s or for %s; put -- before the command", arg, t.Name, l.operands[0])
 		case name == "h" || name == "help":

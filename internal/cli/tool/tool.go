@@ -90,6 +90,9 @@ func (t Tool) report(err error) int {
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		Say.Warn("the disk is full; make room, then run the same command again")
 	}
+	if errors.Is(err, syscall.EMFILE) {
+		Say.Warn("allow five open files for each area, with ulimit -n or systemd's LimitNOFILE=, then run the same command again")
+	}
 	if denied, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(denied, fs.ErrPermission) && strings.HasSuffix(err.Error(), denied.Error()) {
 		Say.Warn("check the owner and mode of that file and of its directory, or run this as the user who owns them")
 	}
