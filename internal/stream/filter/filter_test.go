@@ -283,7 +283,7 @@ func TestWhereThatCannotHaveBeenMeantIsRefused(t *testing.T) {
 		`time > 21/12/2026`:                            "in quotes",
 		`usr != 'bob'`:                                 "unknown name usr",
 		`after.name = Tea`:                             "unknown name Tea",
-		`"namex" != "Tea"`:                              "unknown name namex",
+		`"namex" != "Tea"`:                             "unknown name namex",
 		`price > 1`:                                    "before.price or after.price",
 		`after.price != 'cheap'`:                       `the number 0 with the text "cheap"`,
 		`not after.name = 5`:                           "unlike",
@@ -302,7 +302,9 @@ func TestWhereThatCannotHaveBeenMeantIsRefused(t *testing.T) {
 
 func TestDoubtfulWhereGetsAWarning(t *testing.T) {
 	for expression, want := range map[string]string{
-		`after.name > 5`: "unlike", `"name" != before.name`: "is text, and not the column", `table = 'line' and key = 1`: "the columns", `user != 'Bob'`: "letter case", `after.price > 1 and user != 'dan'`: "",
+		`after.name > 5`: "unlike", `"name" != before.name`: "is text, and not the column", `table = 'line' and key = 1`: "the columns", `user != 'Bob'`: "letter case",
+		`table != 'items'`: "did you mean Item?", `area != 'b.db'`: "did you mean a.db?", `table != 'ITEM' and area = './a.db'`: "",
+		`after.price > 1 and user != 'dan'`: "",
 	} {
 		got := filter(t, history, "--where", expression)
 		if got.err != nil || !strings.Contains(got.said, want) || want == "" && got.said != "" {

@@ -53,6 +53,15 @@ func (n *names) allow(name []byte) bool {
 	return allowed
 }
 
+// asking returns what n would be if it had wanted other names from the same stream.
+func (n *names) asking(wanted []string) *names {
+	other := newNames(n.noun, wanted, n.matches)
+	for name := range n.seen {
+		other.allow([]byte(name))
+	}
+	return &other
+}
+
 // pending reports whether a wanted name has yet to be seen.
 func (n *names) pending() bool { return slices.Contains(n.met, false) }
 

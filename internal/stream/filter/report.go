@@ -54,6 +54,10 @@ func (s *selector) report() {
 		for _, n := range []*names{&s.users, &s.programs, &s.processes, &s.logins, &s.areas, &s.tables, &s.columns, &s.whereColumns, &s.onlyColumns} {
 			n.reportMissing(s.say)
 		}
+		for _, c := range s.where {
+			s.tables.asking(c.Tables).reportMissing(s.say)
+			s.areas.asking(c.Areas).reportMissing(s.say)
+		}
 	}
 	s.unnamed.report(s.say)
 	if s.kept > 0 || len(s.typed) == 0 {

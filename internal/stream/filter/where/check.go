@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/expr-lang/expr/ast"
@@ -12,12 +13,13 @@ import (
 // checker refuses what cannot depend on the row, which is never what was meant: after.id = 1 OR 2.
 // First it reads as a column what would otherwise make a comparison constant: "status" <> "paid".
 type checker struct {
-	source      []rune
-	asSQL       map[*ast.BinaryNode]bool // comparisons that were spelt as in SQL
-	hasNot      bool
-	quotedTexts []string // those that SQL would take for columns
-	root        ast.Node
-	err         error
+	source        []rune
+	asSQL         map[*ast.BinaryNode]bool // comparisons that were spelt as in SQL
+	hasNot        bool
+	quotedTexts   []string          // those that SQL would take for columns
+	tables, areas []*ast.StringNode // what table and area are compared with
+	root          ast.Node
+	err           error
 }
 
 func newChecker(source string) *checker {
@@ -52,14 +54,15 @@ func (c *checker) Visit(node *ast.Node) {
 			c.term(n.Left)
 			c.term(n.Right)
 			c.exclusive(n)
+			c.decided(n)
 		}
 	}
 	c.root = *node
 }
 
-// finish checks the expression as a whole, once. It must come before the first rewriting.
+// finish checks the expression as a whole. It must come before the first rewriting.
 func (c *checker) finish() {
-	if c.root != nil && !is[*ast.IntegerNode](c.root) {
+	if !is[*ast.IntegerNode](c.root) {
 		c.term(c.root)
 	}
 	c.root = nil
@@ -91,6 +94,9 @@ func (c *checker) comparison(n *ast.BinaryNode) {
 		c.keyword(n.Left, n.Right)
 		c.keyword(n.Right, n.Left)
 	}
+	if span, ok := n.Right.(*ast.BinaryNode); ok && span.Operator == ".." && descending(span.Left, span.Right) {
+		c.refuse("nothing lies between %s and %s; put the lower first", span.Left, span.Right)
+	}
 	c.side(&n.Left, n.Right)
 	if n.Operator != "in" {
 		c.side(&n.Right, n.Left)
@@ -114,11 +120,28 @@ func (c *checker) side(node *ast.Node, other ast.Node) {
 	}
 }
 
-// keyword refuses a value that op or attribution never has.
+// descending reports whether two literal numbers, or two literal dates, stand in falling order.
+func descending(a, b ast.Node) bool {
+	x, errA := strconv.ParseFloat(a.String(), 64)
+	y, errB := strconv.ParseFloat(b.String(), 64)
+	if errA == nil && errB == nil {
+		return x > y
+	}
+	first, last := strings.Trim(a.String(), `"`), strings.Trim(b.String(), `"`)
+	return isISODate.MatchString(first) && isISODate.MatchString(last) && first[:dayLength] > last[:dayLength]
+}
+
+// keyword refuses a value that op or attribution never has, and notes the tables and areas that are named.
 func (c *checker) keyword(name, values ast.Node) {
 	known := keywords[name.String()]
 	for _, v := range items(values) {
-		if text, ok := v.(*ast.StringNode); ok && known != nil && !slices.Contains(known, strings.ToLower(text.Value)) {
+		switch text, ok := v.(*ast.StringNode); {
+		case !ok || text.Value == "" && known == nil:
+		case name.String() == "table":
+			c.tables = append(c.tables, text)
+		case name.String() == "area":
+			c.areas = append(c.areas, text)
+		case known != nil && !slices.Contains(known, strings.ToLower(text.Value)):
 			c.refuse("%s is never %q; it is one of %s", name, text.Value, strings.Join(known, ", "))
 		}
 	}
@@ -139,6 +162,23 @@ func (c *checker) term(n ast.Node) {
 	case !isConstant(n), is[*ast.BoolNode](n), binary && (junction(b) != "" || bit(b.Left) && bit(b.Right)):
 	default:
 		c.refuse("%s is the same for every row, since it names no column; write each comparison in full, or list the values as in after.id IN (1, 2)", spell(n))
+	}
+}
+
+// decided refuses x OR TRUE and x AND FALSE, where x makes no difference.
+func (c *checker) decided(n *ast.BinaryNode) {
+	for _, side := range []ast.Node{n.Left, n.Right} {
+		truth, constant := false, false
+		switch side := side.(type) {
+		case *ast.BoolNode:
+			truth, constant = side.Value, true
+		case *ast.BinaryNode:
+			truth = (side.Left.String() == side.Right.String()) == (side.Operator == "==")
+			constant = isConstant(side) && (side.Operator == "==" || side.Operator == "!=")
+		}
+		if constant && truth == (junction(n) == "or") {
+			c.refuse("%s %s gives the same answer for every row; write each comparison in full", strings.ToUpper(junction(n)), spell(side))
+		}
 	}
 }
 

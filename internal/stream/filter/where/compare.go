@@ -24,7 +24,7 @@ type comparison struct {
 	inverted bool     // values that do not match may select a row
 
 	like, equal      bool   // it has met values of like types; and equal ones
-	unlike, nearMiss string // an example of unlike types; and of texts that only letter case or spaces keep apart
+	unlike, nearMiss string // an example of unlike types; and advice in case no values are ever equal
 }
 
 func (m *comparison) equality() bool { return m.op == "==" || m.op == "!=" || m.op == "in" }
@@ -44,8 +44,11 @@ func (c *Condition) Finish() error {
 		case m.unlike != "" && (!m.like || m.inverted || !m.equality()):
 			c.say.WarnOnce("--where compared unlike things, such as %s; %s", m.unlike, advice)
 		case m.nearMiss != "" && !m.equal:
-			c.say.WarnOnce("--where found no equal text, but %s differ only in letter case or spaces; use LIKE, lower() or trim() to match them", m.nearMiss)
+			c.say.WarnOnce("--where: %s", m.nearMiss)
 		}
+	}
+	if c.withComma != "" && c.withPoint != "" {
+		c.say.WarnOnce("--where read the point in %q as a decimal point, though %q has a decimal comma; if it marks thousands, use replace(after.price, '.', '')", c.withPoint, c.withComma)
 	}
 	return nil
 }
@@ -88,10 +91,22 @@ func describe(v any) string {
 func (m *comparison) sameText(a, b string) bool {
 	same := a == b || m.anyCase && strings.EqualFold(a, b)
 	if m.equal = m.equal || same; !m.equal && m.literal && m.nearMiss == "" && strings.EqualFold(strings.TrimSpace(a), strings.TrimSpace(b)) {
-		m.nearMiss = render.Value(record.TextValue(a)) + " and " + render.Value(record.TextValue(b))
+		m.nearMiss = fmt.Sprintf("no text is equal, but %s and %s differ only in letter case or spaces; use LIKE, lower() or trim() to match them",
+			render.Value(record.TextValue(a)), render.Value(record.TextValue(b)))
 	}
 	return same
 }
+
+const dayLength = len(time.DateOnly)
+
+// noteDay warns of a time of day that = or <= leaves out, although it falls on the date that it is compared with.
+func (c *Condition) noteDay(moment, day string) {
+	if len(day) == dayLength && len(moment) > dayLength && strings.HasPrefix(moment, day) && yearFirstDate.MatchString(day) {
+		c.say.WarnOnce("in --where, the times of day on '%s' count as later than that date, as in SQLite; for the whole day, compare with < and the next date", day)
+	}
+}
+
+const monthName = `(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*`
 
 var (
 	plainNumber  = regexp.MustCompile(`^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$`)
@@ -99,35 +114,47 @@ var (
 	decimalComma = regexp.MustCompile(`^[-+]?(\d+|\d{1,3}([. '\x{a0}\x{202f}]\d{3})+),\d+$`)
 	grouped      = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}([, '\x{a0}\x{202f}]\d{3})+(\.\d+)?$`)
 	// withUnit is an amount that is no number to us, and has no order as text.
-	withUnit       = regexp.MustCompile(`^[-+]?(\p{Sc} ?[\d.,]+|[\d.,]+[ \x{a0}]?[\p{Sc}%])$`)
-	unorderedDate  = regexp.MustCompile(`^(\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d|\d{4}[-/](\d[-/]\d\d?|\d\d[-/]\d))\b`)
+	withUnit      = regexp.MustCompile(`^[-+]?(\p{Sc} ?[\d.,]+|[\d.,]+[ \x{a0}]?[\p{Sc}%])$`)
+	unorderedDate = regexp.MustCompile(`^(\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d|\d{4}[-/](\d[-/]\d\d?|\d\d[-/]\d)|` +
+		`\d\d?[- ]` + monthName + `[- ]\d\d(\d\d)?|` + monthName + ` \d\d?,? \d{4})\b`)
+	eitherPoint = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}\.\d{3}$`)
+	// firstNumber cuts text round its first whole number.
+	firstNumber    = regexp.MustCompile(`^(\D*)(\d+)`)
 	yearFirstDate  = regexp.MustCompile(`^\d{4}[-/]\d\d[-/]\d\d`)
 	startsWithYear = regexp.MustCompile(`^\d{4}\b`)
 	separators     = strings.NewReplacer(" ", "", "'", "", "\u00a0", "", "\u202f", "")
 )
 
 // asNumber reads text that spells a number, with a decimal point or a decimal comma. It returns other values as they are.
-func asNumber(v any) (any, error) {
+func (c *Condition) asNumber(v any) (any, error) {
 	text, isText := v.(string)
-	text = strings.TrimSpace(text)
+	text = strings.Replace(strings.TrimSpace(text), "−", "-", 1)
 	switch {
 	case !isText || text == "" || text[0] > '9':
 		return v, nil
 	case plainNumber.MatchString(text):
+		if c.withPoint == "" && len(text) > 4 && text[len(text)-4] == '.' && eitherPoint.MatchString(text) {
+			c.withPoint = text
+		}
 	case eitherComma.MatchString(text):
 		return nil, explainf("in %q the comma may mark thousands or decimals; say which, with float(replace(after.price, ',', '')) or with '.' for ''", text)
 	case decimalComma.MatchString(text):
+		c.withComma = cmp.Or(c.withComma, text)
 		text = strings.NewReplacer(".", "", ",", ".").Replace(separators.Replace(text))
 	case grouped.MatchString(text):
 		text = strings.ReplaceAll(separators.Replace(text), ",", "")
 	default:
 		return v, nil
 	}
+	return parseNumber(text), nil
+}
+
+func parseNumber(text string) any {
 	if n, err := strconv.Atoi(text); err == nil {
-		return n, nil
+		return n
 	}
 	f, _ := strconv.ParseFloat(text, 64) // infinite if it is too large
-	return f, nil
+	return f
 }
 
 // orderable returns what to order in place of two texts, or refuses those whose order as text means nothing.
@@ -149,14 +176,18 @@ func (c *Condition) orderable(a, b string) (x, y any, err error) {
 			return nil, nil, err
 		}
 	}
-	x, errA := asNumber(a)
-	y, errB := asNumber(b)
+	x, errA := c.asNumber(a)
+	y, errB := c.asNumber(b)
 	switch numbers := kindOf(x) != kindOf(a) && kindOf(y) != kindOf(b); {
 	case !numbers:
+		if p, q := firstNumber.FindStringSubmatch(a), firstNumber.FindStringSubmatch(b); !c.warned && p != nil && q != nil && p[1] == q[1] &&
+			!aDate && !bDate && len(p[2]) != len(q[2]) && apply("<", parseNumber(p[2]), parseNumber(q[2])) != (a < b) {
+			c.warnOfTextOrder(a, b, "cut the numbers out, as with float(trim(after.weight, ' kg'))")
+		}
 	case c.rec.Table == "": // in a file that holds nothing but text, "9" must still be less than "10"
 		return x, y, cmp.Or(errA, errB)
 	case errA == nil && errB == nil && apply("<", x, y) != (a < b):
-		c.warnOfTextOrder(a, b)
+		c.warnOfTextOrder(a, b, "leave out the quotes, or add 0 to a column")
 	}
 	return a, b, nil
 }
@@ -177,10 +208,10 @@ func isoSpelling(date string) string {
 	return strings.ReplaceAll(date[:10], "/", "-") + strings.Replace(date[10:], "T", " ", 1)
 }
 
-func (c *Condition) warnOfTextOrder(a, b string) {
+func (c *Condition) warnOfTextOrder(a, b, advice string) {
 	if !c.warned {
 		c.warned = true
-		c.say.Warn("--where orders %q and %q as text, as SQLite does, in %s; to order numbers, leave out the quotes, or add 0 to a column", a, b, c.rowName())
+		c.say.Warn("--where orders %q and %q as text, as SQLite does, in %s; to order numbers, %s", a, b, c.rowName(), advice)
 	}
 }
 

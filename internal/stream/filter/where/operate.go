@@ -26,12 +26,41 @@ func dynamic(v record.Value) any {
 	case record.Real:
 		return v.Real
 	case record.JSON:
-		var nested any
-		if json.Unmarshal(v.Bytes, &nested) == nil {
+		if nested, err := fromJSON(string(v.Bytes)); err == nil {
 			return nested
 		}
 	}
 	return string(v.Bytes)
+}
+
+// fromJSON keeps each integer that fits in 64 bits exact, so that neighbouring ids stay apart.
+func fromJSON(args ...any) (any, error) {
+	if args[0] == nil {
+		return nil, nil
+	}
+	var v any
+	in := json.NewDecoder(strings.NewReader(asText(args[0])))
+	in.UseNumber()
+	if err := in.Decode(&v); err != nil || in.More() {
+		return nil, explainf("%s is not JSON; narrow the rows with --table, or with a test before this one", describe(args[0]))
+	}
+	return withNumbers(v), nil
+}
+
+func withNumbers(v any) any {
+	switch v := v.(type) {
+	case json.Number:
+		return parseNumber(string(v))
+	case []any:
+		for i := range v {
+			v[i] = withNumbers(v[i])
+		}
+	case map[string]any:
+		for name := range v {
+			v[name] = withNumbers(v[name])
+		}
+	}
+	return v
 }
 
 // truth reads a value as true, false or unknown. SQLite keeps truth as a number.
@@ -81,11 +110,20 @@ func (c *Condition) operate(args ...any) (any, error) {
 		return false, nil
 	case m.equality():
 		same, err := c.equal(m, a, b)
+		c.absent = c.absent || m.op == "!=" && m.literal && (a == nil || b == nil) && c.rec.Op != record.Update && c.allSet(m.columns)
 		return same == (m.op == "=="), err
 	case runtime.IsNil(a) || runtime.IsNil(b):
 		return nil, nil
 	}
 	return c.calculate(m, a, b)
+}
+
+// allSet reports whether there are columns, and none is NULL in the one image that an insert or a delete has.
+func (c *Condition) allSet(columns []string) bool {
+	return len(columns) > 0 && !slices.ContainsFunc(columns, func(name string) bool {
+		v, _ := lookUpColumn(c.image, name)
+		return v.Class == record.Null
+	})
 }
 
 // equal takes NULL for a value.
@@ -94,7 +132,9 @@ func (c *Condition) equal(m *comparison, a, b any) (bool, error) {
 		return aNil == bNil, nil
 	}
 	if pattern, ok := b.(*regexp.Regexp); ok {
-		return pattern.MatchString(asText(a)), nil
+		matches := pattern.MatchString(asText(a))
+		m.equal = m.equal || matches
+		return matches, nil
 	}
 	if t, isTime := a.(time.Time); isTime && kindOf(b) == kindOf("") {
 		p, err := c.period(asText(b))
@@ -107,6 +147,7 @@ func (c *Condition) equal(m *comparison, a, b any) (bool, error) {
 	like := c.noteKinds(m, a, b)
 	if x, isText := a.(string); isText && like {
 		y, _ := b.(string)
+		c.noteDay(x, y)
 		return m.sameText(x, y), nil
 	}
 	return runtime.Equal(a, b), nil
@@ -117,11 +158,14 @@ func (c *Condition) calculate(m *comparison, a, b any) (result any, err error) {
 	x, aText := a.(string)
 	y, bText := b.(string)
 	arithmetic := strings.Contains("-*/%", m.op)
+	if m.op == "<=" && len(y) == dayLength {
+		c.noteDay(asText(a), y)
+	}
 	switch {
 	case aText && bText && (arithmetic || m.op == "+" && c.rec.Table == ""):
 		var errA, errB error
-		if a, errA = asNumber(a); errA == nil {
-			b, errB = asNumber(b)
+		if a, errA = c.asNumber(a); errA == nil {
+			b, errB = c.asNumber(b)
 		}
 		err = cmp.Or(errA, errB)
 		if !arithmetic && kindOf(a) != kindOf(b) {
@@ -197,7 +241,7 @@ func (c *Condition) coerce(v, other any) (any, error) {
 		case false:
 			return 0, nil
 		}
-		return asNumber(v)
+		return c.asNumber(v)
 	}
 	return v, nil
 }

@@ -27,7 +27,10 @@ type rewriter struct {
 
 // Visit rewrites one node of the expression, after its children.
 func (c *rewriter) Visit(node *ast.Node) {
-	c.checked.finish()
+	if c.checked.root != nil {
+		c.checked.finish()
+		c.readNames(c.checked)
+	}
 	switch n := (*node).(type) {
 	case *ast.IdentifierNode:
 		if slices.Contains(imageNames, n.Value) {
@@ -82,7 +85,9 @@ func (c *rewriter) builtin(node *ast.Node, n *ast.BuiltinNode) {
 			closure.Node = isTrue(closure.Node)
 		}
 	}
-	if !slices.Contains(nullSafe, n.Name) {
+	if n.Name == "fromJSON" && len(n.Arguments) == 1 { // the library's own rounds large integers
+		ast.Patch(node, call("$fromJSON", n.Arguments[0]))
+	} else if !slices.Contains(nullSafe, n.Name) {
 		c.guard(node, operands...)
 	}
 }
@@ -116,10 +121,22 @@ func (c *rewriter) operation(op string, left, right ast.Node, asSQL bool) ast.No
 		name, isName := side.(*ast.IdentifierNode)
 		m.anyCase = m.anyCase || isName && (name.Value == "table" || keywords[name.Value] != nil)
 		m.literal = m.literal || isLiteral(side) || is[*ast.ArrayNode](side)
+		if pattern, isCall := side.(*ast.CallNode); isCall && pattern.Callee.String() == "$like" && len(pattern.Arguments) > 0 {
+			m.noteWildcard(pattern.Arguments[0], "*", "in LIKE, * is no wildcard; write %% for it in %s")
+		} else if m.equality() {
+			m.noteWildcard(side, "%*", "= has no wildcards, and nothing equals %s; for a pattern, use LIKE with %%")
+		}
 	}
 	m.columns = named
 	c.comparisons = append(c.comparisons, m)
 	return call("$operate", &ast.IntegerNode{Value: len(c.comparisons) - 1}, left, right)
+}
+
+// noteWildcard keeps advice for a literal that starts or ends with a mark which is a wildcard elsewhere.
+func (m *comparison) noteWildcard(n ast.Node, marks, advice string) {
+	if text, ok := n.(*ast.StringNode); ok && strings.Trim(text.Value, marks) != text.Value {
+		m.nearMiss = fmt.Sprintf(advice, text)
+	}
 }
 
 // columnsIn collects the columns in a part that has been rewritten.

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/expr-lang/expr/builtin"
 )
@@ -38,7 +39,9 @@ var (
 	isDate     = anchored(otherDate)
 	isWord     = anchored(word)
 	bracketed  = anchored(`\[[^\]]*\]`)
-	oneLiteral = anchored(`\s*(?:[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?|` + sqlString + `|"[^"]*"|nil|true|false|\$blob\('\w*'\))\s*$`)
+	// bracketedName is the rest of [Unit Price] where an operator follows it, as none does a list.
+	bracketedName = anchored(`([\pL_][^][,.'"()]*)\]\s*(?:[-=<>!+*/]|(?i:is|not|in|like|between)\b)`)
+	oneLiteral    = anchored(`\s*(?:[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?|` + sqlString + `|"[^"]*"|nil|true|false|\$blob\('\w*'\))\s*$`)
 )
 
 // The tokens before which a part of an expression ends, in small letters.
@@ -145,6 +148,12 @@ func (t *translator) operand() (text string, done bool) {
 		return token, false
 	case token == ".":
 		return t.member(), true
+	case token == "[" && bracketedName.MatchString(t.rest):
+		var name string
+		name, t.rest, _ = strings.Cut(t.rest, "]")
+		return fmt.Sprintf("%s[%q]", bareImage, name), true
+	case strings.ContainsAny(token, "‘’“”„") && utf8.RuneCountInString(token) == 1:
+		t.fail("%s is a word processor's quote; type ' round text, and \" round a column's name", token)
 	case token == "(" || token == "[" || token == "{":
 		return t.group(token), true
 	case isISODate.MatchString(token):

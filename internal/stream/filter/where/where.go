@@ -18,6 +18,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
+	"afterlook/internal/store"
 	"afterlook/internal/stream/render"
 )
 
@@ -52,6 +53,8 @@ type Condition struct {
 	Columns []string
 	// Bare are those of them that it names without an image. They may be misspellings of anything.
 	Bare []string
+	// Tables and Areas are those that it compares table and area with.
+	Tables, Areas []string
 
 	program     *vm.Program
 	machine     vm.VM
@@ -67,9 +70,12 @@ type Condition struct {
 	table    string     // of the row before
 	selected bool       // it has held for some row
 	warned   bool       // that numbers were ordered as text
-	now      time.Time
-	times    map[string]period
-	patterns map[[2]string]*regexp.Regexp
+	absent   bool       // in this row, != has held only because an image is missing
+	// The first numbers met that have a decimal comma, and a point that could mark thousands.
+	withComma, withPoint string
+	now                  time.Time
+	times                map[string]period
+	patterns             map[[2]string]*regexp.Regexp
 }
 
 // Compile reads an expression.
@@ -79,6 +85,7 @@ func Compile(report *say.Reporter, text string) (*Condition, error) {
 	if err == nil {
 		check := newChecker(source)
 		c.program, err = expr.Compile(source, expr.Env(scope{}), expr.Timezone("Local"), expr.Patch(check), expr.Patch(&rewriter{Condition: c, checked: check}),
+			expr.Function("$fromJSON", fromJSON),
 			expr.Function("$column", c.column), expr.Function("$columnOrText", c.columnOrText), expr.Function("$key", c.key),
 			expr.Function("$operate", c.operate), expr.Function("$like", c.like), expr.Function("$blob", blob),
 			expr.Function("$truth", truth), expr.Function("$combine", combine))
@@ -88,6 +95,18 @@ func Compile(report *say.Reporter, text string) (*Condition, error) {
 		return nil, fault.Usagef("--where %s: %s\n%s", say.Word(text), cause(err), help)
 	}
 	return c, nil
+}
+
+// readNames notes the tables and areas that the expression names, and reads each area as --area would.
+func (c *Condition) readNames(check *checker) {
+	for _, table := range check.tables {
+		c.Tables = append(c.Tables, table.Value)
+	}
+	for _, area := range check.areas {
+		var err error
+		area.Value, err = store.StreamArea(c.say, area.Value)
+		c.Areas, check.err = append(c.Areas, area.Value), cmp.Or(check.err, err)
+	}
 }
 
 // cause leaves out the library's excerpt, which is of the expression after our changes to it.
@@ -113,12 +132,15 @@ func (c *Condition) Holds(begin, rec *record.Record) (bool, error) {
 	if err != nil {
 		return false, fault.Usagef("--where fails on %s of serial %d: %s", c.rowName(), begin.Serial, cause(err))
 	}
+	if holds && c.absent {
+		c.say.WarnOnce("--where selects some %ss because they have no such image, and != takes that null for a value; write <> to leave them out, or add a test of op", rec.Op)
+	}
 	c.selected = c.selected || holds
 	return holds, nil
 }
 
 func (c *Condition) enter(begin, rec *record.Record) {
-	c.rec = rec
+	c.rec, c.absent = rec, false
 	c.scope = scope{User: begin.User, Program: begin.Program, Attribution: string(cmp.Or(begin.Attribution, record.Unknown)),
 		Serial: int(begin.Serial), Run: int(begin.Run), Area: rec.Area, Table: rec.Table, Op: string(rec.Op)}
 	if !begin.Time.IsZero() {
