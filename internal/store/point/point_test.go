@@ -58,6 +58,15 @@ func TestTimesAsPeopleTypeThem(t *testing.T) {
 	}
 }
 
+func TestPastedTimes(t *testing.T) {
+	now := clockIn(t, "UTC", "2026-12-24T20:00:00Z")
+	for _, text := range []string{"1798108920.000", "2026–12–24 10:42"} {
+		if p, err := Parse(text, Until, now); err != nil || p.Time.Unix() != 1798108920 {
+			t.Errorf("%q is %v, %v", text, p.Time, err)
+		}
+	}
+}
+
 func TestBareDateCoversItsWholeDay(t *testing.T) {
 	for _, c := range []struct {
 		zone, text, start string
@@ -138,7 +147,7 @@ func TestOtherPoints(t *testing.T) {
 
 func TestALengthOfTimeIsThatLongAgo(t *testing.T) {
 	now := time.Now()
-	for text, want := range map[string]time.Duration{"15m": 15 * time.Minute, "last 2 hours": 2 * time.Hour, "past hour": time.Hour, "1h30m": 90 * time.Minute} {
+	for text, want := range map[string]time.Duration{"15m": 15 * time.Minute, "last 2 hours": 2 * time.Hour, "past hour": time.Hour, "an hour": time.Hour, "1h30m": 90 * time.Minute} {
 		if p, err := Parse(text, Since, now); err != nil || now.Sub(p.Time) != want {
 			t.Errorf("%q is %v, %v", text, p.Time, err)
 		}
@@ -149,6 +158,8 @@ func TestWhatWasMeantAsATimeIsNotCalledAMissingMark(t *testing.T) {
 	for text, want := range map[string]string{
 		"last week": "'1 week ago'", "this morning": "not a time", "10h42": "not a time", "[24/Foo/2026:10:42:00]": "not a time",
 		"2026-12": "not a time", "@12345678901234": "not a time", "before-upgrade": "no mark",
+		"2026-12-24_10-42-00": "not a time", "24.12.": "not a time", "24 déc. 2026": "not a time", "Dec 2026": "not a time", "PT15M": "not a time",
+		"two days": "not a time", "15 mins back": "not a time", "2026年12月24日": "not a time", "2026-12-24-release": "no mark",
 	} {
 		p, err := Parse(text, Since, time.Now())
 		if err == nil {

@@ -74,6 +74,8 @@ func PastEnd(serial uint64, what string, end At) error {
 	advice := "name that serial or an earlier one"
 	if day, err := time.Parse("20060102", fmt.Sprint(serial)); err == nil {
 		advice = "for a date, write " + day.Format(time.DateOnly)
+	} else if at, err := time.Parse("20060102150405", fmt.Sprintf("%.14s", fmt.Sprint(serial, "00"))); err == nil {
+		advice = "for a time, write '" + at.Format(time.DateTime) + "'"
 	} else if serial >= 1e9 && serial < 1e10 {
 		advice = fmt.Sprint("for a time in seconds since 1970, write @", serial)
 	}

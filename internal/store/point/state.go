@@ -45,6 +45,9 @@ func (p Point) State(report *say.Reporter, src store.Source, c *control.Control)
 	} else if p.Kind == Time {
 		s.instant = p.Time
 	}
+	if s.Serial == 0 && !p.Time.IsZero() && p.Time.Before(c.Created.Truncate(time.Millisecond)) {
+		report.WarnOnce("%s is before the history began, so the state then is unknown; this is the earliest that is known, from %s", p.Text, Spell(c.Created))
+	}
 	t, err := src.Trail()
 	if err != nil {
 		return s, nil //nolint:nilerr // whoever needs the trail reports it

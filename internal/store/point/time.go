@@ -18,8 +18,8 @@ import (
 var errNotTime = errors.New("not a time")
 
 var (
-	// Seconds since 1970, with the zone that git's raw format adds.
-	unixPattern = regexp.MustCompile(`^@(\d{1,11})(?:\.(\d{1,9}))?$|^@?(\d{10}) [+-]\d{4}$`)
+	// Seconds since 1970: after an @, with the zone that git's raw format adds, or with a fraction.
+	unixPattern = regexp.MustCompile(`^@(\d{1,11})(?:\.(\d{1,9}))?$|^@?(\d{10})(?: [+-]\d{4}|\.(\d{1,9}))$`)
 	// Milliseconds, microseconds or nanoseconds since 1970. No serial is as large.
 	unixMilliseconds = regexp.MustCompile(`^@?([12]\d{9})(\d{3}|\d{6}|\d{9})$`)
 	// What surrounds a time that is copied from a log, from JSON or from JavaScript.
@@ -35,14 +35,17 @@ var (
 	looksLikeTime = regexp.MustCompile(`^\d\d?:\d|^\d{4}-\d\d?-\d\d?[ t]\d[\d:.]*$| ago$`)
 )
 
+// dashes are those that a word processor puts for a hyphen.
+var dashes = strings.NewReplacer("−", "-", "–", "-", "‑", "-")
+
 // parseTime returns the instant that text names, and any warning about how it was read.
 func parseTime(text string, side Side, now time.Time) (t time.Time, warning string, err error) {
-	lower := strings.ReplaceAll(strings.ToLower(text), "−", "-")
+	lower := dashes.Replace(strings.ToLower(text))
 	if lower == "now" {
 		return now, "", nil
 	}
 	if m := unixPattern.FindStringSubmatch(lower); m != nil {
-		return time.Unix(int64(number(m[1]+m[3])), int64(nanoseconds(m[2]))), "", nil
+		return time.Unix(int64(number(m[1]+m[3])), int64(nanoseconds(m[2]+m[4]))), "", nil
 	}
 	if m := unixMilliseconds.FindStringSubmatch(lower); m != nil {
 		return time.Unix(int64(number(m[1])), int64(nanoseconds(m[2]))), "", nil
@@ -134,7 +137,7 @@ func parseRelative(text string, now time.Time) (time.Time, error) {
 	}
 }
 
-var spanPattern = regexp.MustCompile(`^(?:(?:the )?(?:last|past) )?(\d.*)$|^(?:the )?(?:last|past) (minute|hour)$`)
+var spanPattern = regexp.MustCompile(`^(?:(?:the )?(?:last|past) )?((?:\d|an? |one ).*)$|^(?:the )?(?:last|past) (minute|hour)$`)
 
 // parseSpan reads "15m", "last 2 days" and "past hour" as that long ago. It returns zero for other text.
 func parseSpan(text string, now time.Time) time.Time {
@@ -152,6 +155,8 @@ func parseSpan(text string, now time.Time) time.Time {
 var (
 	vaguePeriod   = regexp.MustCompile(`^(?:the )?(?:last|past|previous|this) (day|week|month|year)$`)
 	resemblesTime = regexp.MustCompile(`\d:\d\d|^[@\[]|^\d\d?[h.]\d\d$|^\d{4}-w?\d\d?$|^\d+ ?[a-z]+$|^(?:last|past|previous|this|next|in) |` +
+		`^\d{4}\D\d\d?\D\d\d?[\d\W_t]*$|^\d\d?\.\d\d?\.$|^\d\d?\.? \pL+\.? \d{4}$|^p(?:t?\d+[ymwdhs])+$|` +
+		`\b(?:sec|second|min|minute|hour|day|week|month|year)s?(?: back| earlier)?$|^(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]* \d{4}$|` +
 		`\b(?:today|yesterday|tonight|morning|afternoon|evening|night|o'clock|(?:mon|tues|wednes|thurs|fri|satur|sun)day)\b`)
 )
 
