@@ -12,6 +12,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/admin/query"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/say"
 	"afterlook/internal/cli/flags"
 	"afterlook/internal/cli/source"
 	"afterlook/internal/cli/tool"
@@ -105,6 +106,8 @@ func statements(c *cli.Context) (string, error) {
 	switch {
 	case c.NArg() > 1:
 		return "", fault.Usagef("unexpected operand %q; put all the SQL in one pair of quotes, and name a database with --area", c.Args().Get(1))
+	case c.NArg() == 1 && strings.HasSuffix(strings.ToLower(c.Args().First()), ".sql") && !strings.ContainsAny(c.Args().First(), " \n"):
+		return "", fault.Usagef("the operand is SQL, and not a file; write: auditsql < %s", say.Word(c.Args().First()))
 	case c.NArg() == 1 && c.Args().First() != "-":
 		return c.Args().First(), nil
 	case c.NArg() == 0 && term.IsTerminal(int(os.Stdin.Fd())):

@@ -128,10 +128,10 @@ func TestConditionsSelectWhatAFullScanDoes(t *testing.T) {
 	s := newSite(t).openShop("3000")
 	s.sh(`printf 'id,n\n7,a\n' > p.csv && ctlfile add --key id p.csv && ctlfile set segment-size=400K && auditw --user ann -- shop load app.db 600`)
 	s.sh("auditw --user bob -- " + inApp("UPDATE orders SET total = total + 1") + " && echo 8,b >> p.csv && auditw && dumpw")
-	sql := "CREATE TEMP TABLE copy(serial INTEGER, time TEXT COLLATE instant, user, area TEXT, tbl TEXT, key TEXT, after);" +
+	sql := "CREATE TEMP TABLE copy(serial INTEGER, time TEXT COLLATE instant, user, area TEXT, tbl TEXT COLLATE NOCASE, key TEXT, after);" +
 		"INSERT INTO copy SELECT serial, time, user, area, tbl, key, after FROM trail.changes;"
 	conditions := []string{
-		"tbl = 'customer'", "tbl IN ('customer', '')", "tbl = 'ORDERS' COLLATE NOCASE", "area = 'p.csv'", "area = 'p.csv' OR serial = 5 OR tbl = ''",
+		"tbl = 'customer'", "tbl IN ('customer', '')", "tbl = 'ORDERS'", "tbl = 'orders' COLLATE BINARY", "area = 'p.csv'", "area = 'p.csv' OR serial = 5 OR tbl = ''",
 		`key = '{"id":3500}'`, "tbl = 'orders' AND key = json_object('id', 2999)", `key IN ('{"id":7}', '{"id":"8"}', 'nonsense')`,
 		"key->>'id' = 3333", "c.key->>'$.id' IN (7, '8', -1) AND user != 'x'", "json_extract(key, '$.id') == 2000", "key->>'id' = 3332 + 1", "NOT (key->>'id' = 5)",
 		"serial = 602", "serial > 300.5 AND serial <= 310", "serial < 4", "serial IN (2, 599, 9999)", "serial = '17'", "serial BETWEEN 400 AND 402 AND tbl = 'orders'",

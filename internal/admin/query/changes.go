@@ -17,7 +17,7 @@ import (
 const moduleName = "afterlook_changes"
 
 const declaration = `CREATE TABLE x(serial INTEGER, time TEXT COLLATE ` + timeCollation + `, user TEXT, program TEXT, run INTEGER,
-	attribution TEXT, process TEXT, area TEXT, tbl TEXT, op TEXT, key TEXT, before TEXT, after TEXT)`
+	attribution TEXT COLLATE NOCASE, process TEXT, area TEXT, tbl TEXT COLLATE NOCASE, op TEXT COLLATE NOCASE, key TEXT, before TEXT, after TEXT)`
 
 // The columns, in the order of the declaration.
 const (
@@ -38,12 +38,14 @@ const (
 
 // changes is the virtual table trail.changes.
 type changes struct {
-	say    *say.Reporter
-	source store.Source
-	head   trail.Position // the same as that of the states, however the trail grows
-	trail  *trail.Trail
-	start  uint64 // what came up to this serial was pruned
-	err    error  // why reading failed; SQLite would keep only its words
+	say      *say.Reporter
+	source   store.Source
+	head     trail.Position // the same as that of the states, however the trail grows
+	areas    []string       // every name that an area has had
+	unlogged []string
+	trail    *trail.Trail
+	start    uint64 // what came up to this serial was pruned
+	err      error  // why reading failed; SQLite would keep only its words
 }
 
 func (c *changes) register(conn *sqlite3.Conn) error {
@@ -61,6 +63,9 @@ func (c *changes) Open() (sqlite3.VTabCursor, error) {
 	t, err := c.source.Trail()
 	if err != nil {
 		return nil, c.fail(err)
+	}
+	if len(c.unlogged) > 0 {
+		c.say.WarnOnce("%s may have changes that are not logged yet, and so not in trail.changes; run auditw to log them", say.Some(c.unlogged))
 	}
 	t.Head = &c.head
 	first, _ := t.Start() // a scan that goes back so far reports any damage

@@ -16,6 +16,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
+	"afterlook/internal/base/say"
 	"afterlook/internal/store/rowindex"
 )
 
@@ -43,6 +44,9 @@ func (c *changes) BestIndex(info *sqlite3.IndexInfo) error {
 	var plan []byte
 	info.EstimatedCost = 1e12
 	for i, constraint := range info.Constraint {
+		if value, err := info.RHSValue(i); err == nil {
+			c.doubt(constraint.Column, constraint.Op, value)
+		}
 		test, known := tests[constraint.Op]
 		if !known || !constraint.Usable {
 			continue
@@ -65,6 +69,27 @@ func (c *changes) BestIndex(info *sqlite3.IndexInfo) error {
 	return nil
 }
 
+// doubt warns of a literal that a column is never equal to, or that means another time here than elsewhere.
+func (c *changes) doubt(column int, op sqlite3.IndexConstraintOp, value sqlite3.Value) {
+	if value.Type() == sqlite3.NULL {
+		return
+	}
+	switch text := value.Text(); {
+	case column == colTime:
+		m := timePattern.FindStringSubmatch(text)
+		if _, offset := time.Now().Zone(); m != nil && m[5] == "" && offset != 0 {
+			c.say.WarnOnce("'%s' has no zone, so beside trail.changes.time it is in UTC, as in SQLite; add Z, or your offset: %s", text, time.Now().Format("-07:00"))
+		}
+	case op != sqlite3.INDEX_CONSTRAINT_EQ && op != sqlite3.INDEX_CONSTRAINT_NE:
+	case column == colKey && !strings.HasPrefix(text, "{"):
+		c.say.WarnOnce(`trail.changes.key is JSON, such as {"id":7}, so it is never %s; write key->>'id' = 7`, text)
+	case column == colOp && !slices.Contains([]record.Op{record.Insert, record.Update, record.Delete}, record.Op(strings.ToLower(text))):
+		c.say.WarnOnce("trail.changes.op is never '%s'; it is insert, update or delete", text)
+	case column == colArea && !slices.Contains(c.areas, text):
+		c.say.WarnOnce("trail.changes.area is never '%s'; the areas are: %s", text, say.Some(c.areas))
+	}
+}
+
 // gainOf guesses by what factor a condition cuts the reading. It is 0 for one that cannot be used.
 func gainOf(column int, test byte, collation string) float64 {
 	ordered := column == colSerial || column == colTime && collation == timeCollation
@@ -76,7 +101,7 @@ func gainOf(column int, test byte, collation string) float64 {
 		return 1e7
 	case ordered:
 		return 4
-	case test != testEqual || collation != "binary":
+	case test != testEqual || collation != "binary" && (column != colTable || collation != "nocase"):
 	case column == colKey:
 		return 1e6
 	case column == colTable || column == colArea:

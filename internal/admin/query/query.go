@@ -8,6 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path"
+	"regexp"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -60,6 +62,10 @@ type job struct {
 
 // Run runs the statements, and writes their results.
 func Run(report *say.Reporter, src store.Source, r Request) (err error) {
+	if len(r.SQL) > maxSQL {
+		return fault.Usagef("the SQL is longer than the limit of %d MiB", maxSQL>>20)
+	}
+	r.SQL = tidy(r.SQL)
 	if err := checkText(r.SQL); err != nil {
 		return err
 	}
@@ -87,9 +93,25 @@ func Run(report *say.Reporter, src store.Source, r Request) (err error) {
 	}
 	defer s.close()
 	if r.Op != "" {
-		return j.emit(s)
+		return j.advise(j.emit(s))
 	}
-	return j.print(s)
+	return j.advise(j.print(s))
+}
+
+var missingTable = regexp.MustCompile(`^line .*?: no such table: (?:main\.)?(.+)`)
+
+// advise says where to look for a table that the state lacks.
+func (j *job) advise(err error) error {
+	m := missingTable.FindStringSubmatch(fmt.Sprint(err))
+	if m == nil {
+		return err
+	}
+	for _, name := range j.control.AllNames() {
+		if kind := j.kindOf(name); kind != record.SQLite && kind != "" && (m[1] == name || m[1] == strings.TrimSuffix(path.Base(name), path.Ext(name))) {
+			return errors.Join(err, j.checkKind(name, kind))
+		}
+	}
+	return fmt.Errorf("%w\nSELECT name FROM sqlite_schema lists the tables at serial %d; for one that was dropped or made since, choose another point with --at", err, j.schemas[0].at.Serial)
 }
 
 func (j *job) findPoints() error {
@@ -138,7 +160,7 @@ func (j *job) addSchema(name, typed string) error {
 
 // connect opens the states, unless the SQL reads the trail alone.
 func (j *job) connect() (*session, error) {
-	changes := &changes{say: j.say, source: j.source, head: j.control.Head}
+	changes := &changes{say: j.say, source: j.source, head: j.control.Head, areas: j.control.AllNames(), unlogged: j.unlogged()}
 	var aloneErr error
 	if len(j.schemas) == 1 && namesSchema(j.SQL, "trail") && !readsCatalogue(j.SQL) {
 		s, err := openSession(changes, nil)
@@ -163,6 +185,13 @@ func (j *job) connect() (*session, error) {
 	return openSession(changes, states)
 }
 
+func (j *job) unlogged() []string {
+	if db, local := j.source.(*store.DB); local {
+		return db.Unlogged(j.control)
+	}
+	return nil
+}
+
 // kindOf returns an area's kind, or "" for one that was removed before the control file kept that.
 func (j *job) kindOf(name string) (kind record.Kind) {
 	if a := j.control.Area(name); a != nil {
@@ -178,7 +207,7 @@ func (j *job) kindOf(name string) (kind record.Kind) {
 
 func (j *job) chooseArea() error {
 	if j.area != "" {
-		return j.checkKind(j.kindOf(j.area))
+		return j.checkKind(j.area, j.kindOf(j.area))
 	}
 	var databases, others []string
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(j.control.AllNames()))) {
@@ -199,17 +228,17 @@ func (j *job) chooseArea() error {
 		return fault.Usagef("there are %d databases; name one with --area: %s", len(databases), say.Some(databases))
 	case len(others) > 0:
 		j.area = others[0]
-		return j.checkKind(j.kindOf(j.area))
+		return j.checkKind(j.area, j.kindOf(j.area))
 	}
 	return fmt.Errorf("there were no areas at %v; choose another point, or name a removed area with --area", j.schemas[0].at)
 }
 
-func (j *job) checkKind(kind record.Kind) error {
+func (j *job) checkKind(area string, kind record.Kind) error {
 	if kind == record.SQLite || kind == "" {
 		return nil
 	}
 	return fault.Usagef("%s is a %s area, and SQL runs only on SQLite databases that are not encrypted; get the file as it was with: dumpr --at %d --area %s --to DIR",
-		j.area, kind, j.schemas[0].at.Serial, say.Word(j.area))
+		area, kind, j.schemas[0].at.Serial, say.Word(area))
 }
 
 // openStates opens each schema's state. Those at one serial share a view.
@@ -227,7 +256,7 @@ func (j *job) openStates() (states []*state, err error) {
 			}
 		}
 		states = append(states, &state{name: s.name, view: views[s.at.Serial]})
-		if err := j.checkKind(views[s.at.Serial].Kind); err != nil {
+		if err := j.checkKind(j.area, views[s.at.Serial].Kind); err != nil {
 			return states, err
 		}
 	}
@@ -241,7 +270,7 @@ func (j *job) view(at point.State) (*materialize.View, error) {
 	}
 	if span.RemovedBy(j.control, at) {
 		j.say.WarnOnce("%s was removed after serial %d, so it is read as it was then", j.area, span.Last)
-	} else if db, local := j.source.(*store.DB); local && at.Serial == j.control.Head.Serial && slices.Contains(db.Unlogged(j.control), j.area) {
+	} else if at.Serial == j.control.Head.Serial && slices.Contains(j.unlogged(), j.area) {
 		j.say.WarnOnce("%s may have changes that are not logged yet, which the head does not hold; run auditw to log them", j.area)
 	}
 	plan := materialize.Plan{Say: j.say, Source: j.source, Control: j.control, Until: at.Serial, Label: "reading " + j.area}

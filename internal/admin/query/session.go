@@ -194,22 +194,21 @@ type statement struct {
 
 // each prepares and visits the statements one by one, since each may depend on those before it.
 func (s *session) each(sql string, visit func(*statement) error) error {
-	for rest := sql; !sqltext.Blank(rest); {
-		offset := len(sql) - len(rest)
+	texts := statementsOf(sql)
+	for i, text := range texts {
 		q := &statement{fail: func(err error) error {
 			if cause := s.cause(err); cause != nil {
 				return cause
 			}
-			return mistake(sql, offset, err)
+			return mistake(sql, text, err)
 		}}
-		var err error
-		if rest, err = s.compile(q, rest); err != nil {
+		if err := s.compile(q, sql[text.start:text.end]); err != nil {
 			return q.fail(err)
 		} else if q.Stmt == nil {
 			continue
 		}
-		q.last = sqltext.Blank(rest)
-		err = visit(q)
+		q.last = i == len(texts)-1
+		err := visit(q)
 		_ = q.Close() // it repeats the statement's last error
 		if err != nil {
 			return err
@@ -218,26 +217,31 @@ func (s *session) each(sql string, visit func(*statement) error) error {
 	return nil
 }
 
-// compile prepares the first statement of some SQL as it was typed, for its errors and its columns' names, and then with its hints.
-func (s *session) compile(q *statement, sql string) (rest string, err error) {
+// compile prepares a statement as it was typed, for its errors and its columns' names, and then with its hints.
+func (s *session) compile(q *statement, sql string) (err error) {
+	var rest string
 	if q.Stmt, rest, err = s.conn.Prepare(sql); q.Stmt == nil {
-		return rest, err
+		return err
 	}
 	if q.BindCount() > 0 { // it would be NULL
+		err = errors.New("the statement has a parameter, such as ? or $name, and nothing gives it a value")
+	} else if !sqltext.Blank(rest) {
+		err = errors.New("it is not clear where the statement ends; run it alone")
+	}
+	if err != nil {
 		_ = q.Close()
-		return rest, errors.New("the statement has a parameter, such as ? or $name, and nothing gives it a value")
+		return err
 	}
 	for i := range q.ColumnCount() {
 		q.columns = append(q.columns, q.ColumnName(i))
 	}
-	typed := sql[:len(sql)-len(rest)]
-	if hinted := withKeyHints(typed); hinted != typed && len(q.columns) > 0 {
+	if hinted := withKeyHints(sql); hinted != sql && len(q.columns) > 0 {
 		if better, _, err := s.conn.Prepare(hinted); err == nil {
 			_ = q.Close()
 			q.Stmt = better
 		}
 	}
-	return rest, nil
+	return nil
 }
 
 // check prepares the statements, and runs none.

@@ -27,10 +27,48 @@ func Read(in io.Reader) (string, error) {
 	return string(sql), err
 }
 
+// tidy takes off the marks that an editor puts round a file. It gives LF to a file whose
+// lines end in a bare CR, where SQLite would take all that follows a -- for part of that comment.
+func tidy(sql string) string {
+	sql = strings.TrimSuffix(strings.TrimPrefix(sql, "\ufeff"), "\x1a")
+	if !strings.Contains(strings.TrimSuffix(sql, "\n"), "\n") {
+		return strings.ReplaceAll(sql, "\r", "\n")
+	}
+	return sql
+}
+
+// span is where a statement stands in the SQL, from its first token.
+type span struct{ start, end int }
+
+// statementsOf cuts SQL where SQLite would, which copies all the text that it is given to prepare one statement.
+func statementsOf(sql string) (list []span) {
+	tokens := sqltext.Tokens(sql)
+	for first, i := 0, 0; i < len(tokens); i++ {
+		if !tokens[i].Is(";") && i+1 < len(tokens) {
+			continue
+		}
+		if i+1 < len(tokens) && inTrigger(tokens[first:i]) {
+			continue
+		}
+		if !tokens[first].Is(";") {
+			start, _ := tokens[first].Span()
+			_, end := tokens[i].Span()
+			list = append(list, span{start, end})
+		}
+		first = i + 1
+	}
+	return list
+}
+
+// inTrigger reports whether the tokens start a trigger and do not end it, so that a semicolon belongs to its body.
+func inTrigger(tokens []sqltext.Token) bool {
+	noun := slices.IndexFunc(tokens, func(t sqltext.Token) bool { return !t.Is("explain", "query", "plan", "create", "temp", "temporary") })
+	last := len(tokens) - 1
+	return noun > 0 && tokens[noun].Is("trigger") && (!tokens[last].Is("end") || !tokens[last-1].Is(";"))
+}
+
 func checkText(sql string) error {
 	switch {
-	case len(sql) > maxSQL:
-		return fault.Usagef("the SQL is longer than the limit of %d MiB", maxSQL>>20)
 	case strings.Contains(sql, "\x00") || !utf8.ValidString(sql):
 		return fault.Usagef("the SQL is not text in UTF-8; save it as that, or as UTF-16 with a byte order mark")
 	case sqltext.Blank(sql):
@@ -60,13 +98,11 @@ func readsCatalogue(sql string) bool {
 	})
 }
 
-// mistake reports an error in the statement that starts at an offset of the SQL, with its line and a mark under its place.
-func mistake(sql string, offset int, err error) error {
-	if e, ok := errors.AsType[*sqlite3.Error](err); ok && e.SQL() != "" && strings.HasSuffix(sql, e.SQL()) {
-		offset = len(sql) - len(e.SQL())
-	} else if tokens := sqltext.Tokens(sql[offset:]); len(tokens) > 0 {
-		start, _ := tokens[0].Span()
-		offset += start
+// mistake reports an error in one statement of the SQL, with its line and a mark under its place.
+func mistake(sql string, in span, err error) error {
+	offset := in.start
+	if e, ok := errors.AsType[*sqlite3.Error](err); ok && e.SQL() != "" && strings.HasSuffix(sql[in.start:in.end], e.SQL()) {
+		offset = in.end - len(e.SQL())
 	}
 	start := strings.LastIndexByte(sql[:offset], '\n') + 1
 	line, _, _ := strings.Cut(sql[start:], "\n")
@@ -75,8 +111,24 @@ func mistake(sql string, offset int, err error) error {
 	const shown = 60
 	lead := before[max(len(before)-shown, 0):]
 	message := strings.TrimPrefix(strings.TrimPrefix(err.Error(), "sqlite3: "), "SQL logic error: ")
-	return fault.Usagef("line %d, column %d: %s\n  %s%s\n  %s^", strings.Count(sql[:start], "\n")+1, len(before)+1, message,
-		string(lead), string(after[:min(len(after), shown)]), strings.Repeat(" ", len(lead)))
+	return fault.Usagef("line %d, column %d: %s\n  %s%s\n  %s^%s", strings.Count(sql[:start], "\n")+1, len(before)+1, message,
+		string(lead), string(after[:min(len(after), shown)]), strings.Repeat(" ", len(lead)), pasted(sql[in.start:in.end]))
+}
+
+// pasted names what a statement may have brought from a web page or a word processor. SQLite reads it as part of a name.
+func pasted(sql string) string {
+	for _, t := range sqltext.Tokens(sql) {
+		switch start, _ := t.Span(); {
+		case strings.HasPrefix(sql[start:], "```"):
+			return "\nremove the ``` lines round the SQL"
+		case strings.ContainsRune(`'"[`+"`", rune(sql[start])):
+		case strings.ContainsAny(t.Text, "‘’“”"):
+			return "\nthe SQL has a word processor's quotes; type ' round text, and \" round a name"
+		case strings.ContainsAny(t.Text, "\u00a0\u202f\u200b\u3000"):
+			return "\nthe SQL has a no-break space, or another that is not plain; type the spaces again"
+		}
+	}
+	return ""
 }
 
 // hintPrefix starts a text that no key is. So "key IS NOT" that text always holds, and can carry a list of values to trail.changes.

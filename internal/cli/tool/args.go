@@ -31,7 +31,7 @@ func (t Tool) reorder(args []string) ([]string, error) {
 		switch {
 		case arg == "--" && !l.insideCommand():
 			l.operands, l.rest = append(l.operands, l.rest...), nil
-		case len(arg) < 2 || arg[0] != '-':
+		case len(arg) < 2 || arg[0] != '-' || strings.HasPrefix(arg, "--") && strings.ContainsAny(name, "\r\n"): // SQL may start with a comment
 			l.word(arg)
 		case l.insideCommand() && arg == "--" && l.seen["--watch"]:
 			return nil, fault.Usagef("%s stands before --; if the shell expanded a pattern, quote it, as in --watch '*.db'", l.operands[0])

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strings"
 
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
@@ -17,7 +18,7 @@ type Query struct {
 	Since, Until uint64   // the transactions after Since, up to Until
 	Serials      []uint64 // in order
 	Areas        []string
-	Tables       []string
+	Tables       []string // in any letter case
 	// Keys lists alternatives, each of them values that are all in the row's key.
 	// They only spare reading: a search may also give rows with other keys.
 	Keys [][]record.Value
@@ -34,19 +35,22 @@ func (q *Query) covers(since, until uint64) bool {
 	return since < until && (q.Serials == nil || i < len(q.Serials) && q.Serials[i] <= until)
 }
 
-func among[S string | []byte](list []string, name S) bool {
-	return list == nil || slices.ContainsFunc(list, func(item string) bool { return item == string(name) })
+func (q *Query) wantsArea(name string) bool { return q.Areas == nil || slices.Contains(q.Areas, name) }
+
+// wantsTable is true of a gap that names no table, which may hide the rows of any.
+func (q *Query) wantsTable(name string, gap bool) bool {
+	return q.Tables == nil || gap && name == "" || slices.ContainsFunc(q.Tables, func(want string) bool { return strings.EqualFold(want, name) })
 }
 
-// selects takes a row or a gap. A gap that names no table may hide the rows of any.
+// selects takes a row or a gap.
 func (q *Query) selects(raw record.Raw, gap bool) bool {
-	name, serial := raw.Text("table"), raw.Serial()
-	return (gap && len(name) == 0 || among(q.Tables, name)) && among(q.Areas, raw.Text("area")) && q.covers(serial-1, serial)
+	serial := raw.Serial()
+	return q.wantsTable(string(raw.Text("table")), gap) && q.wantsArea(string(raw.Text("area"))) && q.covers(serial-1, serial)
 }
 
 func (q *Query) mayBeIn(c *chunk) bool {
 	return slices.ContainsFunc(c.Tables, func(t table) bool {
-		if !among(q.Areas, t.Area) || !among(q.Tables, t.Name) && (!t.Gap || t.Name != "") {
+		if !q.wantsArea(t.Area) || !q.wantsTable(t.Name, t.Gap) {
 			return false
 		}
 		seed := t.seed()
