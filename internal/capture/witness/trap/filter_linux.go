@@ -103,8 +103,11 @@ func privileged() bool {
 type header [wal.FrameHeaderSize]byte
 
 func readMemory(thread int, address uint64) (h header, err error) {
-	local := []unix.Iovec{{Base: &h[0]}}
-	local[0].SetLen(len(h))
-	_, err = unix.ProcessVMReadv(thread, local, []unix.RemoteIovec{{Base: uintptr(address), Len: len(h)}}, 0)
-	return h, err
+	local, remote := unix.Iovec{Base: &h[0]}, unix.RemoteIovec{Base: uintptr(address), Len: len(h)}
+	local.SetLen(len(h))
+	_, _, errno := unix.RawSyscall6(unix.SYS_PROCESS_VM_READV, uintptr(thread), uintptr(unsafe.Pointer(&local)), 1, uintptr(unsafe.Pointer(&remote)), 1, 0) // see await
+	if errno != 0 {
+		return h, errno
+	}
+	return h, nil
 }

@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -78,7 +79,7 @@ func closeInherited() {
 // next lets one call go on, and reports false when there can be no more.
 func (l *listener) next() bool {
 	fds := [...]unix.PollFd{{Fd: filterFD, Events: unix.POLLIN}, {Fd: int32(l.socket)}}
-	_, _ = unix.Poll(fds[:], -1) // after a failure, there are no events
+	await(&fds)
 	if fds[1].Revents != 0 {
 		l.hangUp()
 	}
@@ -86,7 +87,7 @@ func (l *listener) next() bool {
 		return fds[0].Revents&unix.POLLHUP == 0
 	}
 	var call notification
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, filterFD, unix.SECCOMP_IOCTL_NOTIF_RECV, uintptr(unsafe.Pointer(&call))); errno != 0 {
+	if _, _, errno := unix.RawSyscall(unix.SYS_IOCTL, filterFD, unix.SECCOMP_IOCTL_NOTIF_RECV, uintptr(unsafe.Pointer(&call))); errno != 0 {
 		return true // a signal took the call back
 	}
 	if l.socket >= 0 {
@@ -94,9 +95,19 @@ func (l *listener) next() bool {
 	}
 	answer := response{id: call.id, flags: unix.SECCOMP_USER_NOTIF_FLAG_CONTINUE}
 	for errno := unix.EINTR; errno == unix.EINTR; { // otherwise it fails only if the caller has gone
-		_, _, errno = unix.Syscall(unix.SYS_IOCTL, filterFD, unix.SECCOMP_IOCTL_NOTIF_SEND, uintptr(unsafe.Pointer(&answer)))
+		_, _, errno = unix.RawSyscall(unix.SYS_IOCTL, filterFD, unix.SECCOMP_IOCTL_NOTIF_SEND, uintptr(unsafe.Pointer(&answer)))
 	}
 	return true
+}
+
+// await polls. The command waits for us at each frame, so while frames follow closely
+// the system calls here are raw: Go's scheduler would wake another thread for each.
+func await(fds *[2]unix.PollFd) {
+	soon := unix.NsecToTimespec(int64(time.Millisecond))
+	n, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(fds)), uintptr(len(fds)), uintptr(unsafe.Pointer(&soon)), 0, 0, 0)
+	if n == 0 || errno != 0 {
+		_, _ = unix.Poll(fds[:], -1) // after a failure, there are no events
+	}
 }
 
 func (l *listener) hangUp() {
