@@ -10,7 +10,7 @@ import (
 )
 
 // quickBenchmarks are those that shrink with -size and -txns. The others watch the clock.
-const quickBenchmarks = "dump restore linear follow trail replay filter recent idle incremental memory past"
+const quickBenchmarks = "dump restore linear cpu follow litestream trail replay filter recent idle incremental memory past"
 
 // At this size the figures mean nothing, but every command runs and every result is checked.
 func TestTheBenchmarksRun(t *testing.T) {

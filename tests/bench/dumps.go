@@ -68,7 +68,7 @@ func (b *bench) dump() {
 	seconds, size := measure(ours)
 	if peer("zstd") {
 		theirs, theirSize := measure(zstd)
-		b.atMost("time, against zstd -1 -T0", seconds/theirs, 1.5, "x")
+		b.atMost("time, against zstd -1 -T0", seconds/theirs, 1, "x")
 		b.atMost("size, against zstd -1 -T0", 100*size/theirSize, 100, "%")
 	}
 	for _, c := range peers {
@@ -86,7 +86,7 @@ func (b *bench) restore() {
 	if peer("zstd") {
 		theirs := s.restoreTime(zstd)
 		note("zstd", "%.2f s", theirs)
-		b.atMost("time, against zstd -d", seconds/theirs, 1, "x")
+		b.atMost("time, against zstd -d", seconds/theirs, 0.8, "x")
 	}
 	for _, c := range peers {
 		if peer(c.program) {

@@ -4,9 +4,10 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"os"
-	"strings"
+	"path/filepath"
 	"syscall"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 // history is what happened as a site's trail was written.
 type history struct {
 	alone, followed []float64 // commits a second
+	cpu             []float64 // the follower's seconds for each transaction
 	last            workload.Report
 	drain           float64 // seconds from the application's end to the follower's
 	transactions    int
@@ -50,8 +52,8 @@ func (s *site) status() (st status) {
 	return st
 }
 
-// beside does the work while a daemon runs, and returns the seconds that the daemon then took to stop.
-func (s *site) beside(line string, ready func() bool, work func()) float64 {
+// beside does the work while a daemon runs, and returns the seconds that the daemon then took to stop, and all its seconds of CPU.
+func (s *site) beside(line string, ready func() bool, work func()) (drain, cpu float64) {
 	daemon := s.command(line)
 	check(daemon.Start())
 	ended := make(chan error, 1)
@@ -68,7 +70,7 @@ func (s *site) beside(line string, ready func() bool, work func()) float64 {
 	start := time.Now()
 	check(daemon.Process.Signal(syscall.SIGTERM))
 	check(daemon.finish(<-ended))
-	return time.Since(start).Seconds()
+	return time.Since(start).Seconds(), (daemon.ProcessState.UserTime() + daemon.ProcessState.SystemTime()).Seconds()
 }
 
 // loaded runs the application by turns on a copy that nothing watches, and on shop.db under a follower.
@@ -81,8 +83,9 @@ func (s *site) loaded() *history {
 	defer s.remove("alone.db")
 	for range s.runs {
 		h.alone = append(h.alone, s.load("", "alone.db", s.txns).PerSecond)
-		drain := s.beside("auditw -q --follow", func() bool { return s.status().Following }, func() { h.last = s.load("", "shop.db", s.txns) })
+		drain, cpu := s.beside("auditw -q --follow", func() bool { return s.status().Following }, func() { h.last = s.load("", "shop.db", s.txns) })
 		h.followed, h.drain = append(h.followed, h.last.PerSecond), max(h.drain, drain)
+		h.cpu = append(h.cpu, cpu/float64(s.txns))
 	}
 	h.transactions, h.trailBytes = s.status().Serial-first, s.bytes(".afterlook/trail")-before
 	if h.transactions != s.runs*s.txns {
@@ -99,50 +102,41 @@ func (b *bench) follow() {
 	note("application alone", "%.0f commits/s", alone)
 	note("followed", "%.0f commits/s; p99 %.1f ms, slowest %.0f ms", middle(h.followed), h.last.P99Millis, h.last.MaxMillis)
 	note("the follower", "WAL up to %.0f MB; done %.2f s after the application", h.last.WALPeakMB, h.drain)
-	b.atLeast("commit rate, against alone", 100*middle(h.followed)/alone, 80, "%")
-	if peer("litestream") {
-		s.underLitestream()
-	}
+	b.atLeast("commit rate, against alone", 100*middle(h.followed)/alone, 90, "%")
+	note("the follower's CPU, for each transaction", "%.0f µs", 1e6*middle(h.cpu))
 }
 
-// underLitestream takes turns as loaded does. Each load waits for the replica
-// to stop growing, so that Litestream is not charged for its snapshots at start-up.
-func (s *site) underLitestream() {
-	defer s.remove(append(litestreamFiles, "replica", "alone.db")...)
-	s.remove("replica")
-	s.timed("lite.db", "cp shop.db lite.db")
-	s.timed("alone.db", "cp shop.db alone.db")
-	s.run("litestream replicate -once -force-snapshot lite.db file://./replica")
-	var alone, replicated []float64
-	var grew int64
-	for range s.runs {
-		alone = append(alone, s.load("", "alone.db", s.txns).PerSecond)
-		size, changed := s.bytes("replica"), time.Now()
-		settled := func() bool {
-			if now := s.bytes("replica"); now != size {
-				size, changed = now, time.Now()
-			}
-			return time.Since(changed) > 3*time.Second
-		}
-		var report workload.Report
-		var err error
-		s.beside("litestream replicate lite.db file://./replica", settled, func() { report, err = s.tryLoad("", "lite.db", s.txns) })
-		if err != nil { // Litestream can hold the write lock for longer than the application waits
-			note("litestream", "a load is left out: %s", strings.Join(strings.Fields(err.Error()), " "))
-			continue
-		}
-		replicated, grew = append(replicated, report.PerSecond), grew+s.bytes("replica")-size
+var baseline = flag.String("baseline", "", "a `directory` with another build's tools, for the cpu measurement")
+
+// cpu compares the follower with another build's, by turns, each on a new copy of the database.
+func (b *bench) cpu() {
+	if *baseline == "" {
+		note("-baseline", "not given, so not measured")
+		return
 	}
-	if len(replicated) > 0 {
-		note("litestream", "%.0f %% of the rate alone; its replica grew %.1f kB a transaction",
-			100*middle(replicated)/middle(alone), float64(grew)/1e3/float64(len(replicated)*s.txns))
+	dir, err := filepath.Abs(*baseline)
+	check(err)
+	measure := func(prefix string) float64 {
+		s := &site{bench: b, dir: filepath.Join(b.dir, "cpu")}
+		check(os.Mkdir(s.dir, 0o700))
+		defer s.remove(".")
+		s.timed("shop.db", "cp %s shop.db", b.small().path("shop.db"))
+		s.run("%sctlfile init -q shop.db", prefix)
+		_, cpu := s.beside(prefix+"auditw -q --follow", func() bool { return s.status().Following }, func() { s.load("", "shop.db", b.txns) })
+		return 1e6 * cpu / float64(b.txns)
 	}
+	var mine, theirs []float64
+	for range b.runs {
+		theirs, mine = append(theirs, measure(dir+"/")), append(mine, measure(""))
+	}
+	note("the follower's CPU, for each transaction", "%.0f µs; the baseline's, %.0f µs", middle(mine), middle(theirs))
+	b.atMost("against the baseline", 100*middle(mine)/middle(theirs), 67, "%")
 }
 
 func (b *bench) trail() {
 	h := b.large().loaded()
 	note("written", "%s for %d transactions", megabytes(h.trailBytes), h.transactions)
-	b.atMost("for each transaction", float64(h.trailBytes)/1e3/float64(h.transactions), 2.2, "kB")
+	b.atMost("for each transaction", float64(h.trailBytes)/1e3/float64(h.transactions), 1.5, "kB")
 }
 
 func (b *bench) replay() {

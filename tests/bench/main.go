@@ -25,7 +25,8 @@ type measurement struct {
 // measurements are in the order in which they run: those that change the database come after those that copy it.
 var measurements = []measurement{
 	{"dump", (*bench).dump}, {"restore", (*bench).restore}, {"linear", (*bench).linear},
-	{"follow", (*bench).follow}, {"trail", (*bench).trail}, {"replay", (*bench).replay}, {"filter", (*bench).filter},
+	{"cpu", (*bench).cpu}, {"follow", (*bench).follow}, {"litestream", (*bench).litestream},
+	{"trail", (*bench).trail}, {"replay", (*bench).replay}, {"filter", (*bench).filter},
 	{"recent", (*bench).recent}, {"idle", (*bench).idle}, {"incremental", (*bench).incremental}, {"memory", (*bench).memory},
 	{"archive", (*bench).archive}, {"who", (*bench).who}, {"bulk", (*bench).bulk}, {"footprint", (*bench).footprint},
 	{"past", (*bench).past}, {"tenants", (*bench).tenants}, {"chain", (*bench).chain},

@@ -15,10 +15,7 @@ func (b *bench) past() {
 	s.loaded()
 	head := s.status().Serial
 	defer s.remove("copy")
-	// The first dump, whatever later ones other measurements have written.
-	dumps, err := filepath.Glob(s.path(".afterlook/dumps/*"))
-	check(err)
-	first := dumps[0]
+	first := s.firstDump()
 
 	tools := s.median(func() float64 {
 		s.remove("copy")
@@ -51,6 +48,13 @@ func (b *bench) past() {
 		theirs := s.median(func() float64 { return s.timed("", "zstd -q -dc -r .afterlook/trail > %s", os.DevNull) })
 		b.atMost("time, against zstd -dc", 100*warm/theirs, 20, "%")
 	}
+}
+
+// firstDump is the one from before the loads, whatever later ones other measurements have written.
+func (s *site) firstDump() string {
+	dumps, err := filepath.Glob(s.path(".afterlook/dumps/*"))
+	check(err)
+	return dumps[0]
 }
 
 // rowHistory times the history of an order that the load inserted, without the index and then with it.
