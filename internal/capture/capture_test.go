@@ -17,6 +17,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/formats/trail"
 	"afterlook/internal/base/fault"
+	"afterlook/internal/base/inuse"
 	"afterlook/internal/base/say"
 	"afterlook/internal/sqlite/journal"
 	"afterlook/internal/store"
@@ -268,6 +269,36 @@ func TestExclusiveConnectionsLaterCommitsAreNotTakenForDamage(t *testing.T) {
 			t.Errorf("it warned: %q", r.warnings)
 		}
 	}
+}
+
+func TestEncryptedDatabaseIsNotLoggedInPart(t *testing.T) {
+	r := newRig(t, "")
+	noise := make([]byte, 8192)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	app, err := os.Create(r.area.db.Root + "/secret.db")
+	r.check(err)
+	defer app.Close()
+	grow := func() {
+		_, err := app.Write(noise)
+		r.check(err)
+	}
+	grow()
+	a := New(r.area.db, r, control.Area{Spec: control.Spec{Name: "secret.db", Kind: record.File}, Status: control.Up})
+	defer a.Close()
+	r.check(a.Seed(false))
+	try := func(want error) {
+		t.Helper()
+		defer a.discard()
+		if _, err := a.readOnce(&mirror{area: a, Target: a.after, size: a.Size}, Mode{}, 1, 0); !errors.Is(err, want) {
+			t.Errorf("got %v, want %v", err, want)
+		}
+	}
+	r.onYield = grow
+	try(errChanging)
+	r.onYield = nil
+	try(nil)
+	inuse.TryLock(app, inuse.Exclusive, inuse.Connection)
+	try(errNoJournal)
 }
 
 func TestFullQueueMergesAndSaysSo(t *testing.T) {

@@ -63,19 +63,25 @@ func (k flat) rows(t *transaction) error {
 }
 
 // read also accepts the start of a file that only grows, if a second reading agrees.
-func (k flat) read(dst *mirror, f *os.File, mode Mode, _ time.Duration) (got reading, err error) {
+func (k flat) read(dst *mirror, f *os.File, mode Mode, waited time.Duration) (got reading, err error) {
 	if got.stamp, err = dst.copyFile(f); err != nil {
 		return got, err
 	}
 	if k.area.Kind == record.File && journal.Exists(f.Name()) { // an encrypted database leaves its journal's layout in clear
 		return pastJournal(dst, f, got.stamp)
 	}
+	encrypted := k.area.Kind == record.File && conn.LooksEncrypted(f.Name())
+	if encrypted {
+		if err := k.betweenCommits(f, mode, waited); err != nil {
+			return got, err
+		}
+	}
 	info, err := f.Stat()
 	if err != nil {
 		return got, err
 	}
 	if disk.Stamp(info) != got.stamp {
-		if info.Size() <= dst.size {
+		if info.Size() <= dst.size || encrypted { // the start of a database is of no use
 			return got, errChanging
 		}
 		if written, err := dst.copyFrom(io.NewSectionReader(f, 0, dst.size)); err != nil || len(written) > 0 {
@@ -87,6 +93,17 @@ func (k flat) read(dst *mirror, f *os.File, mode Mode, _ time.Duration) (got rea
 		err = errLater
 	}
 	return got, err
+}
+
+// betweenCommits fails if an encrypted database that has no journal may be in the middle of a commit or a checkpoint.
+func (k flat) betweenCommits(f *os.File, mode Mode, waited time.Duration) error {
+	if k.hasWAL() {
+		return errChanging
+	}
+	if _, noWAL := os.Stat(f.Name() + "-wal"); noWAL != nil && lockedOut(f) {
+		return k.area.refuseUnjournalled(mode, waited)
+	}
+	return nil
 }
 
 // wholeRecords is how much of a growing file ends with a record.

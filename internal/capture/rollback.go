@@ -288,10 +288,9 @@ func (r *rollbackReader) patch(dst *mirror, f *os.File, from uint32, doubted ext
 func (r *rollbackReader) readPast(dst *mirror, f *os.File, mode Mode, waited time.Duration) (reading, error) {
 	a, locked := r.area, lockedOut(f)
 	if locked && !journal.Exists(a.path) {
-		if !mode.Accept || waited < lockAfter {
-			return reading{}, errNoJournal
+		if err := a.refuseUnjournalled(mode, waited); err != nil {
+			return reading{}, err
 		}
-		a.log.Warn("%s is locked by an application that keeps no journal on disk, so it is taken as it stands, even if that is half a transaction", a.Name)
 	}
 	a.Exclusive = a.Exclusive || locked && keepsLock(f)
 	stamp, err := dst.copyFile(f)
@@ -299,6 +298,15 @@ func (r *rollbackReader) readPast(dst *mirror, f *os.File, mode Mode, waited tim
 		return reading{}, err
 	}
 	return pastJournal(dst, f, stamp)
+}
+
+// refuseUnjournalled is for a database that is locked and has no journal. It lets it pass only if the operator has insisted for a while.
+func (a *Area) refuseUnjournalled(mode Mode, waited time.Duration) error {
+	if !mode.Accept || waited < lockAfter {
+		return errNoJournal
+	}
+	a.log.Warn("%s is locked by an application that keeps no journal on disk, so it is taken as it stands, even if that is half a transaction", a.Name)
+	return nil
 }
 
 // keepsLock reports whether a database stays locked after a commit, as it does under locking_mode=EXCLUSIVE.

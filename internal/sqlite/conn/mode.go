@@ -70,7 +70,7 @@ func IndexInUse(path string) bool {
 }
 
 // LooksEncrypted reports whether the file at path is not a database in clear, yet has a WAL, or is
-// named as a database and consists of whole pages of noise. It is a guess, which may choose a message or withhold a claim.
+// named as a database and consists of whole pages of noise. It is a guess, which may choose a message or add a precaution.
 func LooksEncrypted(path string) bool {
 	f, err := os.Open(path)
 	if err != nil {
