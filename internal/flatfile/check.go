@@ -175,8 +175,11 @@ func checkNumbers(spec *control.Spec, typed, columns []string) error {
 	}
 	for _, name := range typed {
 		if n, err := strconv.Atoi(name); err == nil && 0 < n && n <= len(columns) {
-			return fmt.Errorf("--key takes headings, and in the header column %d is %q, so use --key %s\n"+
-				"if the file has no header, add --no-header; for a heading that is the number %[1]d, use --key '\"%[1]d\"'", n, columns[n-1], say.Word(columns[n-1]))
+			advice := fmt.Sprintf(`for a heading that is the number %d, use --key '"%[1]d"'`, n)
+			if _, err := strconv.Atoi(columns[n-1]); err != nil {
+				advice = fmt.Sprintf("if its first line is the header, use --key %s\n%s", say.Word(columns[n-1]), advice)
+			}
+			return fmt.Errorf("--key takes headings, and not the numbers of columns; if the file has no header, add --no-header\n%s", advice)
 		}
 	}
 	return nil

@@ -38,6 +38,11 @@ func TestAChangeIsReadAsMeantOrTheGuessIsTold(t *testing.T) {
 		{chinese, "id,n\n1,\xb2\xe8\n", "id,n\n1,\xb2\xe8\n2,\xd0\xa1\n", `insert -> id="2",n="小"`, ""},
 		{csvByID, "", inUTF16("id\n1\n")[2:], `insert -> id="1"`, "read as UTF-16"},
 
+		{csvByID, "id,n\n", "id,n\n" + inUTF16("1,a\r\n")[2:], "gap: line 2: this line is UTF-16, but the file is not; save the whole file in one encoding", ""},
+		{csvByID, inUTF16("id,n\n"), inUTF16("id,n\n") + "1,a\n", "gap: line 2: the file is UTF-16, but this line is not; save the whole file in one encoding", ""},
+		{csvByID, "id,n\n", "id,n\n1\x00,a\x00\n", `insert -> id="1\x00",n="a\x00"`, ""},
+		{csvByID, "id,n\n", "id,n\n\ufeff1,a\n", "insert -> id=\"\ufeff1\",n=\"a\"", "line 2 starts with a byte order mark"},
+
 		{csvByID, "id,n\n1,a\n2,b\n", "1,a\n2,b\nid,n\n", "gap: line 1: " + sorted, "line 1 is above the header"},
 		{csvByID, "1,a\nid,n\nx,b\n", "id,n\n1,a\nx,b\n", "gap: before this change, line 1: " + sorted, ""},
 		{csvNoKey, "id,n\n1,a\n2,b\n", "1,a\n2,b\nid,n\n", "gap: line 1: " + sorted, "--no-header"},
@@ -55,6 +60,9 @@ func TestAChangeIsReadAsMeantOrTheGuessIsTold(t *testing.T) {
 		{tsvByID, "id\tt\ty\n", "id\tt\ty\n1\t\"Al\t9\n\n2\t12\"\t8\n", "insert -> id=\"1\",t=\"\\\"Al\",y=\"9\"\ninsert -> id=\"2\",t=\"12\\\"\",y=\"8\"", ""},
 		{tsvByID, "", inUTF16("id\tt\ty\r\n1\t\"a\tb\"\r\n2\tx\t\"c"), "insert -> id=\"1\",t=\"\\\"a\",y=\"b\\\"\"\ninsert -> id=\"2\",t=\"x\",y=\"\\\"c\"", ""},
 		{tsvByID, "id\tt\n", "id\tt\n1\t\"a\nb\"\n2\t\"c\td\"\n", "insert -> id=\"1\",t=\"a\\nb\"\ninsert -> id=\"2\",t=\"c\\td\"", ""},
+		{tsvByID, "id\tt\ty\n", "id\tt\ty\n1\t\"Al\n3\t12\"\t8\n", `insert -> id="1",t="Al\n3\t12",y="8"`, "--no-quotes"},
+		{csvByID, "id,t\n", "id,t\n1,\"Al\n2\n3,x\n4,12\"\n", `insert -> id="1",t="Al\n2\n3,x\n4,12"`, "--no-quotes"},
+		{csvByID, "id,t\n", "id,t\n1,\"1 High St\nLeeds, UK, EU\"\n", `insert -> id="1",t="1 High St\nLeeds, UK, EU"`, ""},
 		{csvByID, "id,t\n", "id,t\n1,\"Al\n2,12\"\n", `insert -> id="1",t="Al\n2,12"`, "run: ctlfile add --no-quotes p.csv"},
 		{with(csvByID, func(s *control.Spec) { s.NoQuotes = true }), "id,t\n2,12\"\n", "id,t\n1,\"Al\n2,12\"\n", `insert -> id="1",t="\"Al"`, ""},
 	} {

@@ -36,6 +36,23 @@ func (t *Table) openText() (head []byte, err error) {
 	return head, nil
 }
 
+// checkWidth refuses a csv line in UTF-16 among others that are not, and the reverse. Windows
+// PowerShell's >> appends one to any file. It would read as a row of zeros or of Chinese, under a false key.
+func (t *Table) checkWidth(raw []byte) error {
+	const advice = "save the whole file in one encoding"
+	if !bytes.HasSuffix(raw, []byte("\n")) {
+		return nil
+	}
+	switch separator := t.csv.separator; {
+	case t.set.order != nil && bytes.IndexByte(raw, 0) < 0 && bytes.IndexByte(raw, separator) >= 0 && len(t.csv.names) > 1:
+		return errors.New("the file is UTF-16, but this line is not; " + advice)
+	case t.set.order == nil && bytes.HasSuffix(raw, []byte("\x00\n")) && bytes.Count(raw, []byte{0}) > 1 && !bytes.Contains(raw, []byte{0, 0}) &&
+		(len(t.csv.names) == 1 || bytes.Contains(raw, []byte{0, separator, 0})):
+		return errors.New("this line is UTF-16, but the file is not; " + advice)
+	}
+	return nil
+}
+
 // charsetOf returns the charset of a record.
 func (t *Table) charsetOf(raw []byte) *charset {
 	switch {

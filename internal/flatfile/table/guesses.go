@@ -17,7 +17,7 @@ func (t *Table) Guesses(earlier *Table) (list []string) {
 	if earlier == nil {
 		earlier = &Table{}
 	}
-	for _, guess := range []func(*Table) string{t.encodingGuess, t.separatorGuess, t.headerGuess, t.titleGuess, t.quoteGuess} {
+	for _, guess := range []func(*Table) string{t.encodingGuess, t.markGuess, t.separatorGuess, t.headerGuess, t.titleGuess, t.quoteGuess} {
 		if text := guess(earlier); text != "" {
 			list = append(list, text)
 		}
@@ -52,6 +52,14 @@ func (t *Table) encodingGuess(earlier *Table) string {
 		return "some lines are UTF-8 but for a few bytes, which are kept as they are; the first that is not UTF-8 is " + t.Where(c.invalid.first)
 	}
 	return ""
+}
+
+func (t *Table) markGuess(earlier *Table) string {
+	if t.marked.lines == 0 || earlier.marked.lines > 0 {
+		return ""
+	}
+	return t.Where(t.marked.first) + " starts with a byte order mark, as after joining two files; " +
+		"it is read as an invisible part of the first value, so remove it, and any second header"
 }
 
 func (t *Table) separatorGuess(earlier *Table) string {
@@ -98,19 +106,23 @@ func (t *Table) titleGuess(earlier *Table) string {
 	return ""
 }
 
-// joinedLines counts the records whose quotes join lines that could each be a record.
+// joinedLines counts the records whose quotes join lines of which most could be records.
+// With tabs one such line is enough, since a value seldom holds any.
 type joinedLines count
 
 func (j *joinedLines) note(f *csvFormat, text []byte, offset int64) {
 	if bytes.IndexByte(text, '\n') < 0 || len(f.names) < 2 {
 		return
 	}
+	whole, others := 0, 0
 	for line := range bytes.Lines(text) {
-		if !f.blank(bytes.TrimSpace(line)) && bytes.Count(line, []byte{f.separator}) != len(f.names)-1 {
-			return
+		if bytes.Count(line, []byte{f.separator}) == len(f.names)-1 {
+			whole++
+		} else if !f.blank(bytes.TrimSpace(line)) {
+			others++
 		}
 	}
-	if bytes.Count(text, []byte{f.separator}) >= len(f.names) {
+	if (whole > others || whole > 0 && f.separator == '\t') && bytes.Count(text, []byte{f.separator}) >= len(f.names) {
 		(*count)(j).add(offset)
 	}
 }

@@ -66,13 +66,19 @@ func (s *Scanner) Next() bool {
 	}
 	var err error
 	s.Raw = s.lines.Bytes()
-	if s.text, err = s.table.text(s.Raw); err != nil {
+	if s.text, err = s.table.text(s.Raw); err == nil && s.table.csv != nil {
+		err = s.table.checkWidth(s.Raw)
+	}
+	if err != nil {
 		s.err = s.table.Problemf(s.Offset, "%v", err)
 		return false
 	}
 	s.Blank = s.table.format.blank(s.text)
 	if s.table.csv != nil {
 		s.table.joined.note(s.table.csv, s.text, s.Offset)
+		if bytes.HasPrefix(s.text, []byte("\ufeff")) {
+			s.table.marked.add(s.Offset)
+		}
 	}
 	return true
 }

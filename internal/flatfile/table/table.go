@@ -63,6 +63,7 @@ type Table struct {
 	lineEnd   string // the first; empty if the file has none
 	mixedEnds bool
 	joined    joinedLines
+	marked    count // lines after the first that start with a byte order mark
 	scratch   record.Row
 	hashed    []byte
 	found     int // where in a row the last search ended
