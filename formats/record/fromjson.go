@@ -65,6 +65,7 @@ type jsonParser struct {
 	err error
 	// rounded says that a number was met which neither an integer nor a float holds.
 	rounded bool
+	met     [len(singleFields)]bool
 }
 
 // peek returns the first byte of the next token that carries meaning.
@@ -199,6 +200,9 @@ func (p *jsonParser) entries(named, isRow bool, depth int) {
 			name = p.string()
 			p.e.utf8(name)
 		}
+		if named && MaxDepth-depth == 1 {
+			p.meet(name)
+		}
 		if named && MaxDepth-depth == 1 && p.peek() == '"' {
 			p.e.utf8(respell(name, p.string()))
 		} else if isRow {
@@ -216,6 +220,20 @@ func (p *jsonParser) entries(named, isRow bool, depth int) {
 	if n > uint32(msgpcode.FixedMapMask) {
 		out.b[start] = large
 		out.b = slices.Insert(out.b, start+1, binary.BigEndian.AppendUint32(nil, n)...)
+	}
+}
+
+// singleFields say what a change does. If one came twice, one of its values would be ignored.
+var singleFields = [...]string{"type", "op", "area", "table", "key", "before", "after"}
+
+func (p *jsonParser) meet(field []byte) {
+	for i, name := range singleFields {
+		if name == string(field) {
+			if p.met[i] {
+				p.err = Damagedf("the record has the field %q twice; put all its columns in one, and give each change a record of its own", name)
+			}
+			p.met[i] = true
+		}
 	}
 }
 

@@ -96,7 +96,8 @@ func (r *Reader) check(t Type, raw Raw) error {
 		}
 		r.inside, r.serial = t == TypeBegin, raw.Serial()
 	case t == "":
-		return Damagedf("a record has no \"type\"; each needs one, such as \"begin\", \"row\" or \"commit\"")
+		return Damagedf("a record has no \"type\"; each needs one, such as \"begin\", \"row\" or \"commit\"; " +
+			"the JSON of --summary, --blame or a query cannot be read back")
 	case !slices.Contains(knownTypes[:], t):
 		return raw.checkSkippable(t)
 	}

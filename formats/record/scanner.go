@@ -124,7 +124,7 @@ func notAStream(start []byte) error {
 	const expected = "this is not a record stream: expected MessagePack, or one JSON object a line"
 	line, _, _ := bytes.Cut(start[:min(len(start), 48)], []byte{'\n'})
 	if bytes.IndexByte(line, 0) >= 0 || !utf8.Valid(line[:max(0, len(line)-utf8.UTFMax)]) {
-		return Damagedf(expected)
+		return Damagedf(expected + "; unpack a compressed or encrypted stream first, and read a segment with auditcat FILE or a dump with dumpr --records FILE")
 	}
 	advice := "what --format text, csv or sql, --summary or --blame writes cannot be read back; leave that flag out"
 	if strings.ContainsRune("#/`,", rune(start[0])) {

@@ -1,6 +1,7 @@
 package apply
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"strings"
@@ -63,7 +64,40 @@ func checkFields(rec *record.Record, written bool) error {
 			return fault.Damagedf("%s: a %s record has the unknown field %q; its fields are %s; nothing changed", rec.Area, rec.Type, name, usualFields(rec.Type))
 		}
 	}
+	if !written {
+		return nil
+	}
+	if part := ignoredPart(rec); part != "" {
+		return fault.Damagedf("%s: %s; nothing changed", rec.Area, part)
+	}
 	return nil
+}
+
+// ignoredPart describes values in a hand-written record that would have no effect.
+func ignoredPart(rec *record.Record) string {
+	switch {
+	case rec.Type != record.TypeRow && len(rec.Key)+len(rec.Before)+len(rec.After) > 0:
+		return fmt.Sprintf(`a %s record has the values of a row; give the row a record of its own, with the type "row"`, rec.Type)
+	case rec.Op == record.Delete && len(rec.After) > 0:
+		return `a delete has an "after"; call it "before" to have its values checked`
+	case rec.Op == record.Insert && len(rec.Before) > 0:
+		return `an insert has a "before"; leave it out, or make the "op" an update`
+	}
+	for _, row := range []record.Row{rec.Key, rec.Before, rec.After} {
+		named := map[string]bool{}
+		for _, c := range row {
+			if named[c.Name] {
+				return fmt.Sprintf("a row names the column %q twice; give it one value", c.Name)
+			}
+			named[c.Name] = true
+		}
+	}
+	for _, c := range rec.Key {
+		if v, found := rec.After.Get(c.Name); found && rec.Op == record.Insert && v.Class == c.Value.Class && !v.Equal(c.Value) {
+			return fmt.Sprintf(`an insert has one %s in its "key" and another in its "after"; leave out the "key"`, c.Name)
+		}
+	}
+	return ""
 }
 
 func usualFields(t record.Type) string {

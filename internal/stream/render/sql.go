@@ -61,6 +61,9 @@ func newSQL(report *say.Reporter, out *bufio.Writer, header *record.Header) (*sq
 	if header.Reverse {
 		return nil, fault.Usagef("SQL replays forward, so it cannot be written in reverse; to take changes back, use applylog --undo")
 	}
+	if header.Rounded() {
+		report.Warn("the stream went through a tool that rounds numbers, so the SQL has wrong keys and values wherever an integer was beyond 2^53; select with auditfilter instead")
+	}
 	_, err := out.WriteString(sqlPreamble)
 	return &sql{say: report, out: out, inOrder: header.Source == "", taken: map[uint64]bool{}}, err
 }
