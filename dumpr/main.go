@@ -98,6 +98,11 @@ func run(c *cli.Context) error {
 	if err := checkUsage(c); err != nil {
 		return err
 	}
+	if c.Bool("force") && !c.IsSet("to") {
+		if err := store.RefuseDoubt(tool.Root(c), c.StringSlice("area")); err != nil {
+			return err
+		}
+	}
 	if c.Bool("repair") {
 		return runRepair(c)
 	}

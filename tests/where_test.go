@@ -18,7 +18,7 @@ func randomCondition(random *rand.Rand, depth int) string {
 	n, m, not := random.IntN(4), random.IntN(4), pick("", "NOT ")
 	return pick(
 		fmt.Sprintf("%s %s %d", number, pick("=", "<>", "<", ">="), n),
-		fmt.Sprintf("%s %sBETWEEN %d AND %d.5", number, not, n, m),
+		fmt.Sprintf("%s %sBETWEEN %d AND %d.5", number, not, n, n+m),
 		fmt.Sprintf("%s %sIN (%d, %d)", number, not, n, m),
 		fmt.Sprintf("%s IS %sNULL", pick(number, text), not),
 		fmt.Sprintf("%s %s %s", text, pick("=", "<>", ">"), pick("'tea'", "'it''s'")),

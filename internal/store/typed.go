@@ -80,6 +80,29 @@ func (db *DB) FindArea(c *control.Control, typed string) (*control.Area, error) 
 	return c.Area(name), nil
 }
 
+// RefuseDoubt fails where [PickArea] would only warn: for a name that is one area's, and
+// from the working directory another's path. It is for a command that replaces the file.
+func RefuseDoubt(root string, typed []string) error {
+	var c *control.Control
+	db, err := Open(say.Discard(), root)
+	if err == nil {
+		c, err = db.ReadControl()
+	}
+	if err != nil {
+		return nil //nolint:nilerr // the command reports it
+	}
+	for _, name := range typed {
+		byName, _ := PickArea(say.Discard(), db.Root, name, c.AllNames())
+		if file, err := locate(name); err == nil {
+			if byPath := areaAt(db.Root, file, c.AllNames()); byPath != "" && byPath != byName {
+				return fault.Usagef("%s could be the area of that name or the file in this directory, which is the area %s; write %s or %s",
+					name, byPath, say.Word(filepath.Join(db.Root, byName)), say.Word("./"+byName))
+			}
+		}
+	}
+	return nil
+}
+
 // NameOf returns the area name that a path would have. The path is from the working
 // directory if that leads under the root, or is under it, and from the root otherwise.
 func (db *DB) NameOf(typed string) (string, error) {
