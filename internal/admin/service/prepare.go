@@ -34,7 +34,9 @@ const (
 	unclaimed = "unclaimed"
 	// probePatience is how long an archive may keep an application waiting that has its data here.
 	probePatience = 2 * time.Second
-	attachRetry   = 5 * time.Second
+	// copyPatience is that for a copy, which may be an old one: only the archive can tell.
+	copyPatience = 5 * time.Second
+	attachRetry  = 5 * time.Second
 )
 
 // prepare makes the root ready. Each step can be repeated, so a boot that was cut short is completed by the next.
@@ -181,11 +183,14 @@ func (s *service) attach(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, err := os.Lstat(s.db.Path(unclaimed)); err != nil && s.attached(c) {
+	patience := probePatience
+	if _, err := os.Lstat(s.db.Path(unclaimed)); err == nil {
+		patience = copyPatience
+	} else if s.attached(c) {
 		return nil
 	}
 	// Adding a directory would create it, on the wrong disk if its own is not mounted.
-	brief, cancel := context.WithTimeout(ctx, probePatience)
+	brief, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	if _, _, err := s.probe(brief, nil, c); err != nil {
 		return err
