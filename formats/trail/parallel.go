@@ -164,6 +164,6 @@ func (p *pipeline[T]) drain(keep int) error {
 
 func (p *pipeline[T]) wait() {
 	for _, t := range p.running {
-		_ = <-t.done // nobody is left to tell
+		<-t.done //nolint:errcheck // nobody is left to tell
 	}
 }

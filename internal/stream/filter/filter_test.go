@@ -283,7 +283,7 @@ func TestWhereThatCannotHaveBeenMeantIsRefused(t *testing.T) {
 		`time > 21/12/2026`:                            "in quotes",
 		`usr != 'bob'`:                                 "unknown name usr",
 		`after.name = Tea`:                             "unknown name Tea",
-		`"namex" != "Tea"`:                              "unknown name namex",
+		`"namex" != "Tea"`:                             "unknown name namex",
 		`price > 1`:                                    "before.price or after.price",
 		`after.price != 'cheap'`:                       `the number 0 with the text "cheap"`,
 		`not after.name = 5`:                           "unlike",
