@@ -21,6 +21,7 @@ const (
 		INSERT INTO note VALUES(1,'fox',0); INSERT INTO search(search) VALUES('rebuild');`
 	unfed = `CREATE TABLE part(code TEXT PRIMARY KEY); CREATE VIRTUAL TABLE words USING fts5(label);
 		INSERT INTO part VALUES('b'),('n'); INSERT INTO words VALUES('bolt'),('nut');`
+	keyless = `CREATE TABLE u(a, b); INSERT INTO u VALUES(1,'p'),(0,0),(2,'q'),(3,'r'),(3,'s'); DELETE FROM u WHERE a=0;`
 	foxes   = "SELECT rowid FROM search('fox')"
 	rowsOfU = "SELECT * FROM u"
 )
@@ -97,6 +98,17 @@ var applicationCases = []undoCase{
 	{name: "a default that needs the application", schema: "CREATE TABLE t(a, b DEFAULT (sha3(1))); INSERT INTO t VALUES(1,2);", bob: "ALTER TABLE t DROP b", carol: "INSERT INTO t VALUES(3)", status: 3, refusal: "--fill t.b=VALUE"},
 	{name: "the application's collation, but not in the key", bob: "UPDATE t SET c=0", carol: "INSERT INTO t VALUES(3,'x3',3)",
 		schema: "CREATE TABLE t(a PRIMARY KEY, b TEXT COLLATE uint UNIQUE, c) WITHOUT ROWID; INSERT INTO t VALUES(1,'x10',1),(2,'x9',2);"},
+	{name: "a keyless table that a rebuild renumbered", schema: keyless, bob: atomically(rebuildU("a NOT NULL", "a")), carol: "INSERT INTO u(a) VALUES(4); DELETE FROM u WHERE a=2", query: rowsOfU},
+	{name: "the same, in steps, less a row", schema: keyless, carol: "INSERT INTO u(a) VALUES(4); UPDATE u SET a=7 WHERE a=2", query: rowsOfU,
+		bob: "CREATE TABLE n(a); INSERT INTO n SELECT a FROM u WHERE a>1 ORDER BY a DESC; DROP TABLE u; ALTER TABLE n RENAME TO u"},
+	{name: "force over a new key that was erased", schema: people, bob: "UPDATE u SET id=9 WHERE id=1", carol: "DELETE FROM u WHERE name='a'", flags: "--on-conflict force", refusal: "was given another key"},
+	{name: "force over a lower key that was erased", schema: coded, bob: "UPDATE part SET code='a', label='x' WHERE code='n'", carol: "DELETE FROM part WHERE rowid=2",
+		flags: "--on-conflict force", query: "SELECT * FROM part"},
+	{name: "skip over a new key that was edited", schema: people, bob: "UPDATE u SET id=-id", carol: "UPDATE u SET phone='q' WHERE name='b'", flags: "--on-conflict skip", query: "SELECT abs(id), name, phone FROM u"},
+	{name: "a column of an empty table renamed in steps", schema: people, bob: "DELETE FROM u", carol: rebuildU("id INTEGER PRIMARY KEY, name TEXT NOT NULL, tel TEXT", "*"), query: rowsOfU},
+	{name: "a row without a column that was dropped since", schema: people, bob: "DELETE FROM u", carol: "ALTER TABLE u DROP phone", refusal: "u.phone has been dropped since"},
+	{name: "a NULL where none may be since", schema: people, bob: "UPDATE u SET phone='x' WHERE id=3", flags: "--fill u.phone=none", query: rowsOfU,
+		carol: atomically(rebuildU("id INTEGER PRIMARY KEY, name TEXT, phone TEXT NOT NULL", "id, name, coalesce(phone,'none')"))},
 	// The shell has the collation uint and the function sha3, and our SQLite has neither.
 	{name: "beside the application's key", bob: "UPDATE t SET b=0", carol: "INSERT INTO t VALUES('x3',3,3)",
 		schema: "CREATE TABLE t(a TEXT PRIMARY KEY COLLATE uint, b, c); CREATE INDEX i ON t(sha3(c)); CREATE TABLE k(a REFERENCES t); INSERT INTO t VALUES('x10',1,1),('x9',2,2);"},

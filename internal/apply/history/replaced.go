@@ -242,18 +242,28 @@ func (h *History) survey(r *Replacement) error {
 	return nil
 }
 
+// inferRenames pairs the columns that went with those that came: by their values or, where neither has any, by place and definition.
 func (r *Replacement) inferRenames(old, fresh tableSums) {
 	a := &r.Alter
 	in := func(names []string, name string) bool {
 		return slices.ContainsFunc(names, func(other string) bool { return sameName(name, other) })
 	}
-	for _, was := range a.OldColumns {
-		sum, hasValues := old.columns[was]
-		for _, is := range a.NewColumns {
-			moved := hasValues && fresh.columns[is] == sum && !in(a.NewColumns, was) && !in(a.OldColumns, is)
-			if (moved || was != is && sameName(was, is)) && !in(a.RenamedFrom, was) && !in(a.RenamedTo, is) {
-				a.RenamedFrom, a.RenamedTo = append(a.RenamedFrom, was), append(a.RenamedTo, is)
+	pair := func(moved func(was, is string, inPlace bool) bool) {
+		for i, was := range a.OldColumns {
+			for j, is := range a.NewColumns {
+				renamed := !in(a.NewColumns, was) && !in(a.OldColumns, is) && moved(was, is, i == j)
+				if (renamed || was != is && sameName(was, is)) && !in(a.RenamedFrom, was) && !in(a.RenamedTo, is) {
+					a.RenamedFrom, a.RenamedTo = append(a.RenamedFrom, was), append(a.RenamedTo, is)
+				}
 			}
 		}
 	}
+	sameValues := func(was, is string) bool { return old.columns[was] != 0 && old.columns[was] == fresh.columns[is] }
+	pair(func(was, is string, inPlace bool) bool { return inPlace && sameValues(was, is) })
+	pair(func(was, is string, _ bool) bool { return sameValues(was, is) })
+	pair(func(was, is string, inPlace bool) bool {
+		before, after := sqltext.Column(a.BeforeSQL, was), sqltext.Column(a.AfterSQL, is)
+		return inPlace && old.columns[was] == 0 && fresh.columns[is] == 0 &&
+			sqltext.Same(sqltext.Type(before), sqltext.Type(after)) && sqltext.NotNull(before) == sqltext.NotNull(after)
+	})
 }

@@ -113,6 +113,8 @@ func (k *checker) present(c *change, image record.Row, names *history.Names, set
 		case setting && (c.op == record.Update || !dropped && column.Value.Class != record.Null):
 			c.problems = append(c.problems, problem{text: fmt.Sprintf("there is no column %s to set to %s", name, render.Value(column.Value)),
 				cause: tally.Cause{Table: t.name}})
+		case setting && column.Value.Class != record.Null:
+			k.opts.Say.WarnOnce("%s: %s.%s has been dropped since, so rows come back without their values of it", k.opts.Area, t.name, name)
 		}
 	}
 	return row, nil

@@ -169,12 +169,15 @@ func (db *database) raiseSequence(table string, seq int64) error {
 }
 
 // watchCollations lets SQLite open a table that names a collation of the application's. Every collation finds
-// a text equal to itself, so whatever takes no other comparison is exact. Any other sets guessed.
+// a text equal to itself, so whatever takes no other comparison is exact. Any other sets guessed, except on trial for a script.
 func (db *database) watchCollations() error {
 	return db.Conn.CollationNeeded(func(c *sqlite3.Conn, name string) {
+		if isBuiltIn(name) { // a UTF-16 database asks for those too
+			return
+		}
 		_ = c.CreateCollation(name, func(a, b []byte) int { // without it, the statement fails
 			order := bytes.Compare(a, b)
-			if order != 0 && db.guessed == nil {
+			if order != 0 && db.guessed == nil && db.script == nil {
 				db.guessed = onlyTheApplication("the change needs the collation %s, which our SQLite does not have", name)
 			}
 			return order
@@ -185,5 +188,9 @@ func (db *database) watchCollations() error {
 // knowsCollation reports whether a column compares as our SQLite can.
 func (db *database) knowsCollation(table, column string) bool {
 	_, collation, _, _, _, _ := db.Conn.TableColumnMetadata("main", table, column) // a column that is not there has none
-	return db.script != nil || slices.Contains([]string{"", "binary", "nocase", "rtrim"}, sqltext.Fold(collation))
+	return db.script != nil || collation == "" || isBuiltIn(collation)
+}
+
+func isBuiltIn(collation string) bool {
+	return slices.Contains([]string{"binary", "nocase", "rtrim"}, sqltext.Fold(collation))
 }

@@ -178,7 +178,7 @@ func (e *Engine) apply(source Source, opts Options) error {
 		}
 	}
 	if opts.Undo && !opts.Exact {
-		folded, done, err := foldRebuilds(source, opts.History)
+		folded, done, err := foldRebuilds(e.db, source, opts.History)
 		defer done()
 		if err != nil {
 			return err
@@ -187,10 +187,10 @@ func (e *Engine) apply(source Source, opts Options) error {
 	}
 	var excluded exclusions
 	defer excluded.tally.Reset()
-	if opts.OnConflict != tally.Skip {
+	if opts.OnConflict == tally.Stop || opts.OnConflict == tally.Force && !opts.Undo {
 		return e.attempt(source, opts, &excluded)
 	}
-	// Skipping a change can break the foreign key of another, which must then be skipped too.
+	// Leaving out a change can break the foreign key of another, or leave half of a change of key, which must then be left out too.
 	err := errAgain
 	for errors.Is(err, errAgain) {
 		err = e.db.Try(func() error { return e.attempt(source, opts, &excluded) })
@@ -206,12 +206,13 @@ func (e *Engine) attempt(source Source, opts Options, excluded *exclusions) erro
 	check := &checker{p}
 	write := &writer{pass: p, tables: map[string]*table{}, foreign: &foreignKeys{pass: p, excluded: excluded}, moved: &movedRows{pass: p, check: check},
 		search: &searchIndexes{pass: p, indexes: map[string]*searchIndex{}, prepared: map[*table][]*feed{}}}
-	rows := &rowEditor{pass: p, check: check, write: write, bulk: bulk{pass: p, write: write}, sequences: map[string]int64{}}
+	rows := &rowEditor{pass: p, check: check, write: write, bulk: bulk{pass: p, write: write}, sequences: map[string]int64{}, rekeyed: &excluded.rekeyed}
 	schema := &schemaEditor{pass: p, write: write, rebuilds: rebuilds{}}
 	defer rows.waiting.reset()
+	rows.rekeyed.start()
 	return inTurn(opts.History.Rewind, func() error {
 		return source(func(t *Transaction) error { return transaction(t, rows, schema, excluded.changes) })
-	}, write.checkStorage, write.foreign.check, write.search.finish, write.foreign.guardScript, p.warnOfIdleFills)
+	}, rows.rekeyed.check, write.checkStorage, write.foreign.check, write.search.finish, write.foreign.guardScript, p.warnOfIdleFills)
 }
 
 func transaction(t *Transaction, rows *rowEditor, schema *schemaEditor, excluded bitSet) error {

@@ -33,6 +33,21 @@ func (e *rowEditor) complete(c *change) {
 	}
 }
 
+// completeUpdate gives a value in the place of a NULL that an update would put in a column which has been made NOT NULL since.
+func (e *rowEditor) completeUpdate(c *change) {
+	for i, set := range c.set {
+		column := c.table.columns[c.table.column(set.Name)]
+		if set.Value.Class != record.Null || !column.notNull || e.opts.Written || e.alters.dropping[idOf(c.table.name, column.name)] != nil {
+			continue
+		}
+		if value, given := e.fill(c.table.name, column); given {
+			c.set[i].Value = value
+		} else {
+			e.tally.Unfilled.Add(c.table.name + "." + column.name)
+		}
+	}
+}
+
 // fillColumns gives values to the rows that came after the transaction's alter records, where the definitions to be reached need them.
 func (e *rowEditor) fillColumns() error {
 	for i := range e.alters.goals {

@@ -23,6 +23,7 @@ type exclusions struct {
 	changes bitSet
 	tally   tally.Tally
 	passes  int
+	rekeyed rekeyedRows
 }
 
 // foreignKey collects the values of one foreign key that the changes put into

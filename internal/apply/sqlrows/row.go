@@ -21,6 +21,7 @@ type rowEditor struct {
 	write     *writer
 	bulk      bulk
 	waiting   waiting
+	rekeyed   *rekeyedRows
 	sequences map[string]int64 // the counters to raise at the end of the transaction
 }
 
@@ -28,6 +29,11 @@ func (e *rowEditor) row(rec *record.Record) error {
 	if strings.EqualFold(rec.Table, SequenceTable) && !e.opts.Written {
 		e.noteSequence(rec)
 		return e.keep(rec)
+	}
+	if rec.Op == record.Insert {
+		if leftOut, err := e.leaveOutTwin(rec); leftOut {
+			return err
+		}
 	}
 	if done, err := e.bulk.try(rec); done || err != nil {
 		return err
@@ -61,10 +67,14 @@ func (e *rowEditor) row(rec *record.Record) error {
 			return err
 		}
 	}
+	deletes := e.tally.Applied.Deletes
 	if c.op == record.Insert {
 		err = e.insert(c)
 	} else {
 		err = e.modify(c, rec.Omitted)
+	}
+	if c.op == record.Delete && e.tally.Applied.Deletes == deletes {
+		e.strand(rec)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", c.subject(), err)
@@ -104,6 +114,9 @@ func (e *rowEditor) modify(c *change, omitted []string) error {
 			return err
 		}
 		problems = append(problems, more...)
+	}
+	if c.op == record.Update {
+		e.completeUpdate(c)
 	}
 	if ok, err := e.proceed(c, problems...); !ok {
 		return err

@@ -16,9 +16,6 @@ import (
 // has: a collation compares bytes, a function gives NULL, and a virtual table is an ordinary one with its rows.
 
 func (db *database) installStandIns() error {
-	if err := db.Conn.AnyCollationNeeded(); err != nil {
-		return err
-	}
 	objects, err := db.objects("type IN ('table','index')")
 	for i := 0; i < len(objects) && err == nil; i++ {
 		o := objects[i]

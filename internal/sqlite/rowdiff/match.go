@@ -148,6 +148,9 @@ func (m *matcher) try(old, t *table, explain func(old, t *table) (*alteration, e
 		if err == nil {
 			p.alteration, err = explain(old, t)
 		}
+		if err == nil && p.alteration != nil {
+			p.alteration, err = m.unlessRenumbered(old, t, p.alteration)
+		}
 		if _, unreadable := errors.AsType[trouble](err); unreadable || p.alteration == nil && err == nil {
 			return nil
 		} else if err != nil {
