@@ -120,7 +120,7 @@ func (t *transaction) derive() (bool, error) {
 func (t *transaction) warnIfSuspect() {
 	if what, cause := t.area.kind.suspicion(t); what != "" {
 		t.area.log.Warn("%s %s; that is logged as serial %d\n"+
-			"if %s, stop the application and run: dumpr --force --area %s --until %d && auditcat --until %[6]d | applylog",
+			"if %s, stop the application and run: dumpr --force --area %s --at %d",
 			t.area.Name, what, t.begin.Serial, cause, say.Word(t.area.Name), t.begin.Serial-1)
 	}
 }
