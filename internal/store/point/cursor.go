@@ -17,7 +17,10 @@ import (
 
 const cursorHashBytes = 8
 
-var cursorPattern = regexp.MustCompile(`^"?([1-9]\d*)@([0-9a-f]{16})"?$`)
+var (
+	cursorPattern   = regexp.MustCompile(`^"?([1-9]\d*)@([0-9a-f]{16})"?$`)
+	resemblesCursor = regexp.MustCompile(`^"?\d+@[[:xdigit:]]*"?$`)
+)
 
 // AppendCursor appends the cursor of a transaction whose commit is in the block with this hash.
 func AppendCursor(dst []byte, serial uint64, block *trail.Hash) []byte {

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"afterlook/formats/record"
+	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
 )
 
@@ -118,6 +119,8 @@ func (f *Finder) missing(where string) error {
 	switch {
 	case p.Kind == Cursor:
 		return f.noCommit()
+	case p.Kind == Mark && resemblesCursor.MatchString(p.Text):
+		return fault.Usagef("%q is not a whole cursor, which has 16 hex digits after the @; copy it again from its commit", p.Text)
 	case p.Kind == Mark && len(f.marks) == 0:
 		return fmt.Errorf("there is no mark %q: the %s holds no marks\n%s", p.Text, where, Help)
 	case p.Kind == Mark:

@@ -160,6 +160,7 @@ func TestWhatWasMeantAsATimeIsNotCalledAMissingMark(t *testing.T) {
 		"2026-12": "not a time", "@12345678901234": "not a time", "before-upgrade": "no mark",
 		"2026-12-24_10-42-00": "not a time", "24.12.": "not a time", "24 déc. 2026": "not a time", "Dec 2026": "not a time", "PT15M": "not a time",
 		"two days": "not a time", "15 mins back": "not a time", "2026年12月24日": "not a time", "2026-12-24-release": "no mark",
+		"7@0123456789abcde": "not a whole cursor",
 	} {
 		p, err := Parse(text, Since, time.Now())
 		if err == nil {

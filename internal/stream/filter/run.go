@@ -26,6 +26,9 @@ func (s *Selection) Run(in io.Reader, out io.Writer, output render.Options, root
 	if header.Follow {
 		stream.AwaitProducer()
 	}
+	if header.Follow && (s.net || s.blame) {
+		s.say.Info("--net and --blame write nothing until the stream ends; stop auditcat --follow with SIGINT to see the result")
+	}
 	for _, p := range []*point.Point{s.window.Since, s.window.Until} {
 		if err := lookUp(s.say, p, root, &header); err != nil {
 			return err
