@@ -51,9 +51,9 @@ func (h *history) must(err error) {
 }
 
 // grow adds transactions, some of which span blocks, to the open segment.
-func (h *history) grow(transactions int) {
+func (h *history) grow() {
 	filler := make([]byte, 8<<10)
-	for range transactions {
+	for range 30 {
 		serial, area := h.blocks.Position().Serial+1, []string{"a.db", "b.db"}[h.random.IntN(2)]
 		h.must(h.blocks.Write(&record.Record{Type: record.TypeBegin, Serial: serial, Label: record.Label{User: fmt.Sprint(serial)}}))
 		for range []int{1, 3, 80}[h.random.IntN(3)] {
@@ -125,14 +125,14 @@ func (h *history) indexes() []string {
 
 func TestSearchFindsEveryChangeAsTheTrailGrows(t *testing.T) {
 	h := newHistory(t, 1)
-	h.grow(30)
+	h.grow()
 	early := h.trail()
 	h.checkSome(early)
-	h.grow(30)
+	h.grow()
 	h.checkSome(h.trail())
 	h.checkSome(early) // the index now goes past this head
 	h.nextSegment()
-	h.grow(30)
+	h.grow()
 	h.checkSome(h.trail())
 	if others := h.check(h.trail(), row{area: "a.db", table: "Item", id: -1}, 0); others > 0 || len(h.indexes()) != 2 {
 		t.Errorf("a search for a key that never was read %d rows, with the indexes %v", others, h.indexes())
@@ -147,7 +147,7 @@ func TestSearchFindsEveryChangeAsTheTrailGrows(t *testing.T) {
 func TestAnIndexThatIsNotSoundChangesNoAnswer(t *testing.T) {
 	h, other := newHistory(t, 2), newHistory(t, 3)
 	for _, h := range []*history{h, other} {
-		h.grow(30)
+		h.grow()
 		h.checkSome(h.trail())
 	}
 	path := h.indexes()[0]
