@@ -47,7 +47,7 @@ func (k flat) current(info fs.FileInfo, _ Mode) bool {
 
 func (k flat) health() (merged, advice string) {
 	if k.area.tap != nil {
-		return "", "it is encrypted, so it is kept by pages and has no rows"
+		return k.area.merged.recent(), "it is encrypted, so it is kept by pages and has no rows"
 	}
 	return "a file has no commits, so each state in which it rests is logged", ""
 }
