@@ -14,6 +14,7 @@ import (
 
 const (
 	renames = unix.IN_CREATE | unix.IN_DELETE | unix.IN_MOVED_FROM | unix.IN_MOVED_TO
+	always  = renames | unix.IN_MOVE_SELF | unix.IN_ONLYDIR
 	// pause follows each batch of events. The kernel merges repeats meanwhile, so a busy application does not pay to wake us at each write.
 	pause = time.Millisecond
 )
@@ -47,12 +48,32 @@ func (w *Watcher) Add(dir string) error {
 	if w.watched[dir] {
 		return nil
 	}
-	wd, err := unix.InotifyAddWatch(w.fd, dir, renames|unix.IN_MODIFY|unix.IN_MOVE_SELF|unix.IN_ONLYDIR)
+	wd, err := unix.InotifyAddWatch(w.fd, dir, always|unix.IN_MODIFY)
 	if err != nil {
 		return &os.PathError{Op: "watch", Path: dir, Err: err}
 	}
 	w.watched[dir], w.dirs[int32(wd)] = true, append(w.dirs[int32(wd)], dir)
 	return nil
+}
+
+// TellOfWrites turns the events for writes in a watched directory off, or on again. Each one costs the writer some time.
+func (w *Watcher) TellOfWrites(dir string, tell bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	mask := uint32(always)
+	if tell {
+		mask |= unix.IN_MODIFY
+	}
+	if w.watched[dir] {
+		w.control(func(fd int) { _, _ = unix.InotifyAddWatch(fd, dir, mask) }) // it has just gone, and an event will say so
+	}
+}
+
+// control uses the descriptor unless it is closed, and keeps Close from giving it away meanwhile.
+func (w *Watcher) control(use func(fd int)) {
+	if raw, err := w.file.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { use(int(fd)) })
+	}
 }
 
 // Close returns once tell will not be called again.
@@ -103,7 +124,5 @@ func (w *Watcher) forget(wd int32) {
 		delete(w.watched, dir)
 	}
 	delete(w.dirs, wd)
-	if raw, err := w.file.SyscallConn(); err == nil { // which keeps Close from giving the descriptor away meanwhile
-		_ = raw.Control(func(fd uintptr) { _, _ = unix.InotifyRmWatch(int(fd), uint32(wd)) }) // the kernel may have done it
-	}
+	w.control(func(fd int) { _, _ = unix.InotifyRmWatch(fd, uint32(wd)) }) // the kernel may have done it
 }

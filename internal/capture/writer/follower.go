@@ -25,27 +25,27 @@ type follower struct {
 func (f *follower) loop(r *role) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	var stirred <-chan struct{} // only while dozing
+	var changed <-chan struct{} // only while all areas are quiet
 	for f.broken == nil {
 		select {
 		case <-r.stop:
 			return
 		case call := <-r.calls:
 			call(f.writer)
-			if stirred == nil {
+			if changed == nil {
 				continue
 			}
-		case <-stirred:
+		case <-changed:
 			time.Sleep(time.Until(f.polled.Add(f.control.Settings.PollInterval))) // the events may be a stranger's, and many
 		case <-timer.C:
 		}
-		f.polled, stirred = time.Now(), nil
+		f.polled, changed = time.Now(), nil
 		f.poll()
 		pause := f.control.Settings.PollInterval
 		if f.standingBy() {
 			pause = time.Millisecond
-		} else if f.monitor != nil && f.monitor.schedule.canDoze(f.areas) && f.waiting.IsZero() && !f.watches.prompted.Load() {
-			pause, stirred = max(pause, dozeInterval), f.monitor.schedule.stirred
+		} else if f.monitor != nil && f.monitor.schedule.isQuiet(f.areas) && f.waiting.IsZero() && !f.watches.prompted.Load() {
+			pause, changed = max(pause, quietInterval), f.monitor.schedule.changed
 		}
 		timer.Reset(pause - time.Since(f.polled))
 	}

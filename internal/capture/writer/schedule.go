@@ -23,10 +23,12 @@ const (
 	sweepRate = 400
 	// blindSweep is the time for a look at them all, where the system tells of no writes.
 	blindSweep = 500 * time.Millisecond
-	// dozeInterval is the pause between polls while many areas are all quiet. A write or a request ends it at once.
-	dozeInterval = 200 * time.Millisecond
+	// quietInterval is the pause between polls while many areas are all quiet. A write or a request ends it at once.
+	quietInterval = 200 * time.Millisecond
 	// linger is how long an area stays active after a write. The commit that the write is part of makes no event of its own.
 	linger = time.Second
+	// A flood is floodEvents batches of writes to WALs within floodWindow. It is not listened to for floodPause.
+	floodEvents, floodWindow, floodPause = 40, 100 * time.Millisecond, 2 * time.Second
 )
 
 // schedule chooses the areas that a follower looks at, so that idle ones cost next to nothing.
@@ -36,8 +38,8 @@ type schedule struct {
 	dirs  *dirwatch.Watcher // nil where the system has none
 	blind bool              // some directory is not watched
 	swept time.Time
-	// stirred is signalled by each event.
-	stirred chan struct{}
+	// changed is signalled by each event.
+	changed chan struct{}
 	cursor  int // of the sweep
 
 	mu      sync.Mutex // guards the rest against the watcher's goroutine
@@ -45,6 +47,10 @@ type schedule struct {
 	byPath  map[string]*capture.Area
 	active  map[*capture.Area]activity
 	wantAll bool // events were lost
+	flood   struct {
+		began  time.Time
+		events int
+	}
 }
 
 type activity struct{ since, until time.Time }
@@ -52,7 +58,7 @@ type activity struct{ since, until time.Time }
 // newSchedule also passes to other each event that may mean a file has come or gone.
 func newSchedule(other func(dirwatch.Event)) *schedule {
 	s := &schedule{paths: map[*capture.Area]string{}, byPath: map[string]*capture.Area{}, active: map[*capture.Area]activity{}, wantAll: true,
-		swept: time.Now(), stirred: make(chan struct{}, 1)}
+		swept: time.Now(), changed: make(chan struct{}, 1)}
 	var err error
 	s.dirs, err = dirwatch.New(func(e dirwatch.Event) {
 		a, isSidecar := s.notice(e)
@@ -63,7 +69,7 @@ func newSchedule(other func(dirwatch.Event)) *schedule {
 			other(e)
 		}
 		select {
-		case s.stirred <- struct{}{}:
+		case s.changed <- struct{}{}:
 		default:
 		}
 	})
@@ -84,8 +90,25 @@ func (s *schedule) notice(e dirwatch.Event) (a *capture.Area, isSidecar bool) {
 	}
 	if a != nil {
 		s.activateLocked(a, linger)
+		if strings.HasSuffix(e.Path, "-wal") {
+			s.avoidFlood(filepath.Dir(e.Path))
+		}
 	}
 	return a, isSidecar
+}
+
+// avoidFlood spares an application that commits flat out the cost of an event for each write.
+// A busy tap looks by itself, and while areas are few, each poll looks at the others.
+func (s *schedule) avoidFlood(dir string) {
+	if time.Since(s.flood.began) > floodWindow {
+		s.flood.began, s.flood.events = time.Now(), 0
+	}
+	s.flood.events++
+	if s.flood.events >= floodEvents && len(s.paths) <= fewAreas {
+		s.flood.events = 0
+		s.dirs.TellOfWrites(dir, false)
+		time.AfterFunc(floodPause, func() { s.dirs.TellOfWrites(dir, true) })
+	}
 }
 
 // activate has areas looked at in the next poll, and for so long.
@@ -132,8 +155,8 @@ func (s *schedule) urgent(all []*capture.Area) []*capture.Area {
 	return slices.SortedFunc(maps.Keys(s.active), func(a, b *capture.Area) int { return s.active[a].since.Compare(s.active[b].since) })
 }
 
-// canDoze reports whether polls may be far apart until the next event. Fewer wake-ups are most of what an idle follower can save.
-func (s *schedule) canDoze(all []*capture.Area) bool {
+// isQuiet reports whether polls may be far apart until the next event. Fewer wake-ups are most of what an idle follower can save.
+func (s *schedule) isQuiet(all []*capture.Area) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(all) > fewAreas && !s.blind && len(s.active) == 0

@@ -35,7 +35,7 @@ type clock struct {
 	due       time.Time
 	stopped   bool
 	waiting   bool      // for the application's checkpoint, or for our turn at one
-	stirred   time.Time // the last Wake or commit
+	active    time.Time // the last Wake or commit
 	grew      time.Time // the last commit
 	restarted time.Time // when the WAL was last seen to start again
 	tried     time.Time // our last checkpoint
@@ -68,7 +68,7 @@ func (c *clock) busy() bool { return time.Since(c.grew) < busyFor }
 func (c *clock) looked(at position, x *index, grew bool) {
 	now := time.Now()
 	if c.woken.Swap(false) || grew {
-		c.stirred = now
+		c.active = now
 	}
 	if grew {
 		c.grew = now
@@ -120,7 +120,7 @@ func Running() int { return int(running.Load()) }
 // plan sets the time of the next look. Under a harmless pin there is no hurry until a checkpoint is near.
 func (t *Tap) plan() {
 	c, x := &t.clock, t.locks.index
-	awake, pinned := time.Since(c.stirred) < awakeFor, x != nil && x.harmless()
+	awake, pinned := time.Since(c.active) < awakeFor, x != nil && x.harmless()
 	pause := c.interval + c.interval/2 // so that polls at that interval make looks of our own needless
 	switch {
 	case t.err != nil:
@@ -131,7 +131,7 @@ func (t *Tap) plan() {
 	case pinned && c.busy():
 		pause = min(max(c.untilCheckpoint(), shortPause), pause)
 	case pinned && awake:
-	case x == nil && time.Since(c.stirred) < busyFor, x != nil && (c.busy() && !t.locks.alone || awake && x.writing()):
+	case x == nil && time.Since(c.active) < busyFor, x != nil && (c.busy() && !t.locks.alone || awake && x.writing()):
 		pause = shortPause
 	case x != nil && x.slot != front && !pinned: // we share a reader's mark, and must notice when that reader has gone
 	case !awake && Running() > fewTaps:
