@@ -42,6 +42,8 @@ type packing struct {
 	done             chan error
 }
 
+func (c *changes) start(scratchDir string) { c.spool.Dir, c.spool.Limit = scratchDir, trail.BlockSize }
+
 func (c *changes) empty() bool { return len(c.tail) == 0 && len(c.packing) == 0 && len(c.blocks) == 0 }
 
 func (c *changes) add(rec *record.Record) error {

@@ -39,7 +39,10 @@ var transactions = sync.Pool{New: func() any { return new(transaction) }}
 func newTransaction(a *Area, begin record.Record) *transaction {
 	t := transactions.Get().(*transaction)
 	t.area, t.begin, t.accept, t.unsound, t.context = a, begin, false, false, record.Label{}
-	t.pages.spool.Dir, t.splices.spool.Dir, t.rows.spool.Dir = a.db.Path(), a.db.Path(), a.db.Path()
+	dir := a.db.Path()
+	t.pages.start(dir)
+	t.splices.start(dir)
+	t.rows.start(dir)
 	return t
 }
 
