@@ -8,6 +8,7 @@ import (
 
 	"afterlook/formats/record"
 	"afterlook/internal/apply/history"
+	"afterlook/internal/apply/script"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/say"
 	"afterlook/internal/store/match"
@@ -130,7 +131,47 @@ func (h *liveHolder) explain(a *areaJob) error {
 				a.Name, history.Spell(serials), absence.By, again)
 		}
 	}
-	return nil
+	return h.warnOfReturns(a)
+}
+
+// warnOfReturns points out a user's skipped transactions whose rows an unknown hand has all put back since.
+func (h *liveHolder) warnOfReturns(a *areaJob) error {
+	if len(a.skipped) == 0 || a.Kind != record.SQLite {
+		return nil
+	}
+	tr, err := h.target.trail()
+	if err != nil {
+		return err
+	}
+	returns, err := history.ReadReturns(tr, a.Name, a.skipped[0].First)
+	if err != nil || len(returns) == 0 {
+		return err
+	}
+	var lost []record.Span
+	var last uint64
+	err = a.part.Each(false, func(t *script.Transaction) error {
+		serial := t.Begin.Serial
+		if t.Begin.User == "" || !a.skipped.Contains(serial) || h.Lacks(serial) != nil {
+			return nil
+		}
+		by := map[uint64]bool{}
+		err := t.Each(false, func(rec *record.Record) error {
+			if rec.Type == record.TypeRow {
+				by[returns.By(rec, serial)] = true
+			}
+			return nil
+		})
+		if len(by) == 1 && !by[0] {
+			lost, last = append(lost, record.Span{First: serial, Last: serial}), slices.Collect(maps.Keys(by))[0]
+		}
+		return err
+	})
+	if serials := position.Sorted(lost); len(serials) > 0 {
+		a.job.held -= min(a.job.held, serials.Count())
+		a.job.say.Warn("%s no longer holds %s: serial %d, by an unknown user, put those rows back as they were, as when an old copy takes the file's place\n"+
+			"if that was a mistake, run: auditcat | auditfilter --serial %[3]d | applylog --undo", a.Name, history.Spell(serials), last)
+	}
+	return err
 }
 
 // checkCurrent keeps the trail from speaking for a file that is not the one it describes. It logs nothing,
@@ -153,6 +194,12 @@ func (t *liveTarget) checkCurrent(a *areaJob) error {
 	tr, err := t.trail()
 	if err != nil {
 		return err
+	}
+	original, err := match.FindOriginal(tr, logged, t.db.ShadowPath(a.Name), path, state, match.Head)
+	if err != nil {
+		return err
+	} else if original != nil {
+		state = original.State
 	}
 	found, err := match.Find(tr, t.control, map[string]record.State{a.Name: state}, match.Head)
 	if m, stale := found[a.Name]; stale && m.Serial < a.skipped[len(a.skipped)-1].Last {

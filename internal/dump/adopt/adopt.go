@@ -14,6 +14,7 @@ import (
 
 	"afterlook/formats/control"
 	"afterlook/formats/record"
+	"afterlook/formats/trail"
 	"afterlook/internal/base/disk"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/inuse"
@@ -44,6 +45,16 @@ type file struct {
 	info  fs.FileInfo
 	state record.State
 	match *match.Match
+	// original is set if SQLite's .backup made the file.
+	original *match.Original
+}
+
+// logged returns the state that the trail would know the file by.
+func (f *file) logged() record.State {
+	if f.original != nil {
+		return f.original.State
+	}
+	return f.state
 }
 
 // To adopts the files in dir as a copy. Each must match.
@@ -131,7 +142,7 @@ func InPlace(db *store.DB, o Options) error {
 // isCurrent reports, and says, that a live area is as the trail's head has it, so that there is nothing to roll forward.
 func (o Options) isCurrent(f *file) bool {
 	switch {
-	case f.area.Status == control.Recovering || f.state != f.area.State:
+	case f.area.Status == control.Recovering || f.logged() != f.area.State:
 		return false
 	case f.match.Before != nil:
 		o.Say.Warn("%s is up to date, but only because serial %d took it back to the bytes that it had at serial %d\n"+
@@ -149,7 +160,6 @@ func (o Options) identify(c *control.Control, dir string, pathOf func(name strin
 		return nil, err
 	}
 	var files []*file
-	states := map[string]record.State{}
 	for _, name := range names {
 		f := &file{area: *c.Area(name)}
 		if f.path, err = pathOf(name); err != nil {
@@ -163,22 +173,12 @@ func (o Options) identify(c *control.Control, dir string, pathOf func(name strin
 		if f.state, err = match.StateOf(f.path, f.area.Kind); err != nil {
 			return nil, err
 		}
-		files, states[name] = append(files, f), f.state
+		files = append(files, f)
 	}
 	if len(files) == 0 {
 		return nil, fmt.Errorf("%s holds no area; put each file there under its area's name: %s", dir, say.Some(names))
 	}
-	found, err := o.find(c, states)
-	for _, f := range files {
-		if m, ok := found[f.area.Name]; ok {
-			f.match = &m
-		}
-	}
-	if err != nil && len(found) == len(files) {
-		o.Say.Warn("%v\nthe trail could be searched only up to there", err)
-		err = nil
-	}
-	return files, err
+	return files, o.find(c, files)
 }
 
 func (o Options) names(dir string, c *control.Control) (names []string, err error) {
@@ -203,27 +203,65 @@ func (o Options) names(dir string, c *control.Control) (names []string, err erro
 	return slices.Compact(names), nil
 }
 
-func (o Options) find(c *control.Control, states map[string]record.State) (map[string]match.Match, error) {
+// find gives each file its match, if it has one.
+func (o Options) find(c *control.Control, files []*file) error {
 	until := uint64(match.Head)
 	if o.Until != "" {
 		p, err := point.Parse(o.Until, point.Until, time.Now())
 		if err != nil {
-			return nil, err
+			return err
 		}
 		at, err := p.In(o.Say, o.From)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		until = at.Serial
 	}
 	t, err := o.From.Trail()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if t.Database != c.Database {
-		return nil, fault.Damagedf("that trail is of database %s, not %s; name the right one with --from", t.Database, c.Database)
+		return fault.Damagedf("that trail is of database %s, not %s; name the right one with --from", t.Database, c.Database)
 	}
-	return match.Find(t, c, states, until)
+	unmatched, err := matchAll(t, c, files, until)
+	var backups []*file
+	for _, f := range unmatched {
+		shadow := ""
+		if db, local := o.From.(*store.DB); local {
+			shadow = db.ShadowPath(f.area.Name)
+		}
+		var failed error
+		if f.original, failed = match.FindOriginal(t, &f.area, shadow, f.path, f.state, until); failed != nil {
+			return failed
+		} else if f.original != nil {
+			backups = append(backups, f)
+		}
+	}
+	if len(backups) > 0 {
+		_, err = matchAll(t, c, backups, until)
+	}
+	if err != nil && len(backups) == len(unmatched) {
+		o.Say.Warn("%v\nthe trail could be searched only up to there", err)
+		return nil
+	}
+	return err
+}
+
+func matchAll(t *trail.Trail, c *control.Control, files []*file, until uint64) (unmatched []*file, err error) {
+	states := map[string]record.State{}
+	for _, f := range files {
+		states[f.area.Name] = f.logged()
+	}
+	found, err := match.Find(t, c, states, until)
+	for _, f := range files {
+		if m, ok := found[f.area.Name]; ok {
+			f.match = &m
+		} else {
+			unmatched = append(unmatched, f)
+		}
+	}
+	return unmatched, err
 }
 
 // refuseUnmatched gives, for each file that matches nothing, the likeliest cause.
@@ -240,7 +278,7 @@ func refuseUnmatched(files []*file) error {
 		case exists(f.path + "-wal"):
 			cause += "; if its -wal file is not from the same backup, move that away and try again"
 		default:
-			cause += ", or was made by SQLite's .backup or VACUUM INTO, which change its bytes"
+			cause += ", or was made by VACUUM INTO, which changes its pages"
 		}
 		causes = append(causes, fmt.Errorf("%s matches no logged state by size and checksum: %s", f.path, cause))
 	}
@@ -281,7 +319,10 @@ func (o Options) record(dir string, c *control.Control, files []*file) error {
 		if err := f.foldWAL(); err != nil {
 			return err
 		}
-		positions.Put(position.Area{Spec: f.area.Spec, Access: disk.AccessOf(f.info), State: f.state, Serial: f.match.Serial})
+		if err := f.restoreHeader(); err != nil {
+			return err
+		}
+		positions.Put(position.Area{Spec: f.area.Spec, Access: disk.AccessOf(f.info), State: f.logged(), Serial: f.match.Serial})
 	}
 	if err := positions.Save(dir); err != nil {
 		return err
@@ -306,6 +347,19 @@ func (f *file) foldWAL() error {
 		return err
 	}
 	return errors.Join(disk.Remove(f.path+"-wal"), disk.Remove(f.path+"-shm"), disk.SyncDir(filepath.Dir(f.path)))
+}
+
+// restoreHeader takes back what .backup wrote. With any mix of the two headers, the file is sound and can be adopted again.
+func (f *file) restoreHeader() error {
+	if f.original == nil {
+		return nil
+	}
+	out, err := disk.Open(f.path)
+	if err != nil {
+		return err
+	}
+	_, err = out.WriteAt(f.original.Start, 0)
+	return errors.Join(err, out.Sync(), out.Close())
 }
 
 func (f *file) rewrite() error {

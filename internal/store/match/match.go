@@ -52,16 +52,24 @@ type Match struct {
 // Head stands for the newest serial, as Find's limit.
 const Head = math.MaxUint64
 
+// firstWhole returns the serial after which a trail has every transaction whole.
+func firstWhole(t *trail.Trail) (uint64, error) {
+	start, err := t.Start()
+	if err != nil {
+		return 0, err
+	}
+	if start.Flags&trail.StartsInside != 0 {
+		return start.PrevSerial + 1, nil
+	}
+	return start.PrevSerial, nil
+}
+
 // Find looks for each area's state in the trail, up to a serial. Areas that never had it are not in the result.
 // If it meets damage, it returns that error with what it found before.
 func Find(t *trail.Trail, c *control.Control, wanted map[string]record.State, until uint64) (map[string]Match, error) {
-	start, err := t.Start()
+	since, err := firstWhole(t)
 	if err != nil {
 		return nil, err
-	}
-	since := start.PrevSerial
-	if start.Flags&trail.StartsInside != 0 {
-		since++
 	}
 	found, seen := map[string]Match{}, map[string]bool{}
 	note := func(area string, state *record.State, serial uint64) {
