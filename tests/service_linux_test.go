@@ -86,6 +86,9 @@ func TestApplicationStartsWithoutItsArchiveOnlyOnItsOwnData(t *testing.T) {
 }
 
 func TestNewMachineTakesOverThroughS3(t *testing.T) {
+	if !*soak && os.Getenv(s3test.RealServer) == "" {
+		t.Skip("it waits for a lease to run out, so make soak and make apps run it")
+	}
 	server := s3test.Start(t)
 	s := newSite(t)
 	s.sh("mkdir one two && age-keygen -o key && mkfifo go")

@@ -18,6 +18,7 @@ import (
 	"afterlook/formats/record"
 	"afterlook/internal/base/fault"
 	"afterlook/internal/base/sqltext"
+	"afterlook/internal/sqlite/conn"
 	"afterlook/internal/store/materialize"
 )
 
@@ -254,7 +255,7 @@ func (q *statement) rows(visit func([]record.Value) error) error {
 	row := make([]record.Value, q.ColumnCount())
 	for q.Step() {
 		for i := range row {
-			row[i] = column(q.Stmt, i)
+			row[i] = conn.RawColumn(q.Stmt, i)
 		}
 		if err := visit(row); err != nil {
 			return err
@@ -264,21 +265,6 @@ func (q *statement) rows(visit func([]record.Value) error) error {
 		return q.fail(err)
 	}
 	return nil
-}
-
-// column returns a value that is valid until the statement's next step.
-func column(stmt *sqlite3.Stmt, i int) record.Value {
-	switch stmt.ColumnType(i) {
-	case sqlite3.INTEGER:
-		return record.IntValue(stmt.ColumnInt64(i))
-	case sqlite3.FLOAT:
-		return record.RealValue(stmt.ColumnFloat(i))
-	case sqlite3.TEXT:
-		return record.Value{Class: record.Text, Bytes: stmt.ColumnRawText(i)}
-	case sqlite3.BLOB:
-		return record.BlobValue(stmt.ColumnRawBlob(i))
-	}
-	return record.Value{}
 }
 
 // query runs a statement of our own.

@@ -50,7 +50,7 @@ var statuses = []string{
 }
 
 // softMemoryLimit makes the collector work harder before a tool nears the 128 MB that it promises.
-const softMemoryLimit = 88 << 20
+const softMemoryLimit = 80 << 20
 
 // Main runs the tool and exits.
 func Main(t Tool) {

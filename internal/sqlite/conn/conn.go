@@ -59,15 +59,22 @@ func extend(conn *sqlite3.Conn, err error) (*sqlite3.Conn, error) {
 
 // Column returns a copy of one value of the row that a statement stands at.
 func Column(stmt *sqlite3.Stmt, i int) record.Value {
+	v := RawColumn(stmt, i)
+	v.Bytes = bytes.Clone(v.Bytes)
+	return v
+}
+
+// RawColumn is Column without the copy: the value is valid until the statement's next step.
+func RawColumn(stmt *sqlite3.Stmt, i int) record.Value {
 	switch stmt.ColumnType(i) {
 	case sqlite3.INTEGER:
 		return record.IntValue(stmt.ColumnInt64(i))
 	case sqlite3.FLOAT:
 		return record.RealValue(stmt.ColumnFloat(i))
 	case sqlite3.TEXT:
-		return record.Value{Class: record.Text, Bytes: bytes.Clone(stmt.ColumnRawText(i))}
+		return record.Value{Class: record.Text, Bytes: stmt.ColumnRawText(i)}
 	case sqlite3.BLOB:
-		return record.BlobValue(bytes.Clone(stmt.ColumnRawBlob(i)))
+		return record.BlobValue(stmt.ColumnRawBlob(i))
 	default:
 		return record.Value{}
 	}
