@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"runtime"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -21,9 +22,14 @@ var compressors = sync.Pool{New: func() any {
 	return enc
 }}
 
+// packing bounds the calls of Pack at work, and so the encoders, which take 3 MB each.
+var packing = make(chan struct{}, min(runtime.GOMAXPROCS(0), 4))
+
 // Pack appends to dst the payload of a block of whole page, row, schema or gap records, for [Writer.WritePacked].
 // It is safe for concurrent use, so that a large transaction can be compressed while it is still being derived.
 func Pack(dst, records []byte) ([]byte, error) {
+	packing <- struct{}{}
+	defer func() { <-packing }()
 	enc, err := takeCompressor()
 	if err != nil {
 		return nil, err
