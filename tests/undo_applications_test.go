@@ -21,7 +21,9 @@ const (
 		INSERT INTO note VALUES(1,'fox',0); INSERT INTO search(search) VALUES('rebuild');`
 	unfed = `CREATE TABLE part(code TEXT PRIMARY KEY); CREATE VIRTUAL TABLE words USING fts5(label);
 		INSERT INTO part VALUES('b'),('n'); INSERT INTO words VALUES('bolt'),('nut');`
-	keyless = `CREATE TABLE u(a, b); INSERT INTO u VALUES(1,'p'),(0,0),(2,'q'),(3,'r'),(3,'s'); DELETE FROM u WHERE a=0;`
+	keyless   = `CREATE TABLE u(a, b); INSERT INTO u VALUES(1,'p'),(0,0),(2,'q'),(3,'r'),(3,'s'); DELETE FROM u WHERE a=0;`
+	inBatches = `ALTER TABLE u RENAME TO old; CREATE TABLE u(id INTEGER PRIMARY KEY, name TEXT, tel TEXT);
+		INSERT INTO u SELECT * FROM old WHERE id=1; INSERT INTO u SELECT * FROM old WHERE id=2; INSERT INTO u SELECT * FROM old WHERE id=3; DROP TABLE old;`
 	foxes   = "SELECT rowid FROM search('fox')"
 	rowsOfU = "SELECT * FROM u"
 )
@@ -109,6 +111,8 @@ var applicationCases = []undoCase{
 	{name: "a row without a column that was dropped since", schema: people, bob: "DELETE FROM u", carol: "ALTER TABLE u DROP phone", refusal: "u.phone has been dropped since"},
 	{name: "a NULL where none may be since", schema: people, bob: "UPDATE u SET phone='x' WHERE id=3", flags: "--fill u.phone=none", query: rowsOfU,
 		carol: atomically(rebuildU("id INTEGER PRIMARY KEY, name TEXT, phone TEXT NOT NULL", "id, name, coalesce(phone,'none')"))},
+	{name: "a copy in batches", schema: people, bob: inBatches, carol: "INSERT INTO u(id) VALUES(4); DELETE FROM u WHERE id=3; UPDATE u SET name='z'", query: "SELECT id, name, phone FROM u"},
+	{name: "a copy in batches since", schema: people, bob: "UPDATE u SET phone='x'", carol: inBatches, query: rowsOfU},
 	// The shell has the collation uint and the function sha3, and our SQLite has neither.
 	{name: "beside the application's key", bob: "UPDATE t SET b=0", carol: "INSERT INTO t VALUES('x3',3,3)",
 		schema: "CREATE TABLE t(a TEXT PRIMARY KEY COLLATE uint, b, c); CREATE INDEX i ON t(sha3(c)); CREATE TABLE k(a REFERENCES t); INSERT INTO t VALUES('x10',1,1),('x9',2,2);"},

@@ -1,6 +1,7 @@
 package history
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -22,7 +23,7 @@ type Replacement struct {
 	Vacate, Take *record.Record
 	// Drop ended the old table, and Create began the new. Either is nil if the trail does not have it.
 	Drop, Create *record.Record
-	// Filled is the first serial that put rows in the new table, or 0.
+	// Filled is the first serial that put rows in the new table, or the last batch of a copy made under the final name. It is 0 if there is none.
 	Filled uint64
 	// Alter is the record that would do the same to one table.
 	Alter record.Record
@@ -178,14 +179,15 @@ func (h *History) replacementAt(i int) *Replacement {
 
 // tableSums are digests of a table's rows, whatever their order.
 type tableSums struct {
-	key     record.Row        // of one of them; nil if there are none
+	rows    int64
 	columns map[string]uint64 // of each column's values with their keys; absent if all are NULL
 }
 
 func (s *tableSums) add(key, image record.Row) {
-	if s.key == nil {
-		s.key, s.columns = key.Clone(), map[string]uint64{}
+	if s.rows == 0 {
+		s.columns = map[string]uint64{}
 	}
+	s.rows++
 	seed := hashOf(key)
 	if isKeyless(key) { // a copy numbers its rows anew
 		seed = 0
@@ -197,38 +199,93 @@ func (s *tableSums) add(key, image record.Row) {
 	}
 }
 
-// survey reads the rows that a replacement moved, to learn which columns it renamed: those that have the same values.
-func (h *History) survey(r *Replacement) error {
-	first, last := r.Vacate.Serial, r.Take.Serial
+// eachMoved reads the rows that left a replacement's old table, and those that its new one was filled with. It finds Filled, if that is not known.
+func (h *History) eachMoved(r *Replacement, left, came func(key, image record.Row)) error {
+	first, last, limit := r.Vacate.Serial, r.Take.Serial, h.fillLimit(r)
 	if r.Create != nil {
 		first = min(first, r.Create.Serial)
 	}
 	if r.Drop != nil {
 		last = max(last, r.Drop.Serial)
 	}
-	// The new table's first rows may come later still, but not after its own next change.
-	limit := h.scanned
-	if i := slices.IndexFunc(h.schema[r.take+1:], func(c *schemaChange) bool { return sameName(EarlierName(&c.Record), r.Name) }); i >= 0 {
-		limit = h.schema[r.take+1+i].Serial - 1
-	}
-	var old, fresh tableSums
-	err := h.eachRow(first, func(rec *record.Record) error {
-		if rec.Serial > max(last, r.Filled) && (r.Filled != 0 || old.key == nil || rec.Serial > limit) {
+	hadRows := false
+	return h.eachRow(first, func(rec *record.Record) error {
+		if rec.Serial > max(last, r.Filled) && (r.Filled != 0 || !hadRows || rec.Serial > limit) {
 			return trail.Stop
 		}
 		if rec.Op == record.Insert && r.Filled == 0 && rec.Serial >= r.Take.Serial && rec.Serial <= limit && sameName(rec.Table, r.Name) {
 			r.Filled = rec.Serial
 		}
 		if rec.Op == record.Delete && r.InOld(rec.Serial, rec.Table, rec.Op) {
-			old.add(rec.Key, rec.Before)
+			hadRows = true
+			left(rec.Key, rec.Before)
 		} else if rec.Op == record.Insert && r.InNew(rec.Serial, rec.Table, rec.Op) {
-			fresh.add(rec.Key, rec.After)
+			came(rec.Key, rec.After)
 			if r.Filled == 0 {
 				r.Filled = rec.Serial
 			}
 		}
 		return nil
 	})
+}
+
+// fillLimit is the last serial that can have filled a replacement's new table: the one before that table's next change.
+func (h *History) fillLimit(r *Replacement) uint64 {
+	if i := slices.IndexFunc(h.schema[r.take+1:], func(c *schemaChange) bool { return sameName(EarlierName(&c.Record), r.Name) }); i >= 0 {
+		return h.schema[r.take+1+i].Serial - 1
+	}
+	return h.scanned
+}
+
+// followBatches moves Filled on over the transactions that do nothing to the new table but insert more of the old one's rows.
+// A row is taken for one of those if it has its key, and most of its values.
+func (h *History) followBatches(r *Replacement, rows, missing int64) error {
+	cells := newKeySet(rows * int64(len(r.Vacate.OldColumns)))
+	cell := func(key, image record.Row, i int) uint64 { return hashOf(key)*31 + hashOf(image[i:i+1]) }
+	err := h.eachMoved(r, func(key, image record.Row) {
+		for i := range image {
+			cells.add(cell(key, image, i))
+		}
+	}, func(_, _ record.Row) {})
+	if err != nil {
+		return err
+	}
+	batch, limit := r.Filled, h.fillLimit(r)
+	err = h.eachRow(r.Filled+1, func(rec *record.Record) error {
+		if rec.Serial > batch {
+			r.Filled = batch
+		}
+		if rec.Serial > limit || missing == 0 && rec.Serial > batch {
+			return trail.Stop
+		}
+		if !sameName(rec.Table, r.Name) {
+			return nil
+		}
+		known := 0
+		for i := range rec.After {
+			if cells.has(cell(rec.Key, rec.After, i)) {
+				known++
+			}
+		}
+		if rec.Op != record.Insert || missing == 0 || 2*known <= len(rec.After) {
+			batch = r.Filled
+			return trail.Stop
+		}
+		batch, missing = rec.Serial, missing-1
+		return nil
+	})
+	r.Filled = batch
+	return err
+}
+
+// survey reads the rows that a replacement moved, to learn which columns it renamed: those that have the same values.
+func (h *History) survey(r *Replacement) error {
+	var old, fresh tableSums
+	err := h.eachMoved(r, old.add, fresh.add)
+	if err == nil && r.Filled >= r.Take.Serial && fresh.rows < old.rows {
+		old, fresh, err = tableSums{}, tableSums{}, h.followBatches(r, old.rows, old.rows-fresh.rows)
+		err = cmp.Or(err, h.eachMoved(r, old.add, fresh.add))
+	}
 	if _, pruned := errors.AsType[*trail.Pruned](err); err != nil && !pruned {
 		return err
 	}
