@@ -104,7 +104,8 @@ func (h *History) explains(rec *record.Record, cause tally.Cause) bool {
 				present, _ := names.Column(name)
 				before, _ := rec.Before.Get(name)
 				after, _ := rec.After.Get(name)
-				return sameName(present, cause.Column) && !(change.Converted(before, after) && h.renumbers(rec.Serial, rec.Table))
+				retyped := change.Converted(before, after) && h.renumbers(rec.Serial, rec.Table)
+				return sameName(present, cause.Column) && !retyped
 			}))
 	}
 }

@@ -69,31 +69,44 @@ func (db *database) formulas(t *table) (list []*formula, err error) {
 	return slices.DeleteFunc(list, func(f *formula) bool { return f.unsure == "" }), err
 }
 
-// analyse works out what a formula reads, and for which rows it is unsure.
-func (f *formula) analyse(t *table) {
-	var text, converted, cased, dated, fraction, never bool
-	var reals []string
-	expressions := append(slices.Clone(f.terms), f.where)
+// expand works out what a formula reads, by way of generated columns too. It returns all the expressions
+// that it depends on, and those of them whose results a column's type turns into text.
+func (f *formula) expand(t *table) (expressions, converted []string) {
+	expressions = append(slices.Clone(f.terms), f.where)
 	if f.column != "" {
 		expressions = append(expressions, sqltext.Quote(f.column))
 	}
 	for i := 0; i < len(expressions); i++ {
-		tokens := sqltext.Tokens(expressions[i])
-		for at, token := range tokens {
+		for _, token := range sqltext.Tokens(expressions[i]) {
 			name, generated := t.generated[sqltext.Fold(token.Text)]
 			if c := t.column(token.Text); c >= 0 {
 				name = t.columns[c].name
 			}
-			if name != "" && !slices.Contains(f.reads, name) {
-				f.reads = append(f.reads, name)
-				if generated {
-					expression, _ := sqltext.Formula(sqltext.Column(t.sql, name))
-					expressions = append(expressions, expression)
-					if hasTextAffinity(sqltext.Type(sqltext.Column(t.sql, name))) { // a REAL is then turned into digits
-						reals, converted = append(reals, expression), true
-					}
-				}
+			if name == "" || slices.Contains(f.reads, name) {
+				continue
 			}
+			f.reads = append(f.reads, name)
+			if !generated {
+				continue
+			}
+			definition := sqltext.Column(t.sql, name)
+			expression, _ := sqltext.Formula(definition)
+			expressions = append(expressions, expression)
+			if hasTextAffinity(sqltext.Type(definition)) {
+				converted = append(converted, expression)
+			}
+		}
+	}
+	return expressions, converted
+}
+
+// analyse works out for which rows a formula is unsure.
+func (f *formula) analyse(t *table) {
+	var text, cased, dated, fraction, never bool
+	expressions, reals := f.expand(t)
+	for i := range expressions {
+		tokens := sqltext.Tokens(expressions[i])
+		for at, token := range tokens {
 			arrow := at > 0 && token.Is(">") && tokens[at-1].Is("-")
 			if arrow {
 				reals = append(reals, "("+expressions[i]+")")
@@ -114,7 +127,7 @@ func (f *formula) analyse(t *table) {
 		f.unsure = "1"
 	} else if text {
 		f.unsure = unsureCondition(f.reads, reals, cased, dated)
-	} else if converted {
+	} else if len(reals) > 0 {
 		f.unsure = unsureCondition(nil, reals, false, false)
 	}
 }

@@ -78,12 +78,14 @@ func eachStamp(t *trail.Trail, area string, until uint64, state func(*record.Sta
 		if err := raw.Decode(&rec); err != nil {
 			return err
 		}
-		if kind == record.TypeBegin {
+		switch kind {
+		case record.TypeBegin:
 			state(rec.Old)
-		} else if kind == record.TypeCommit {
+		case record.TypeCommit:
 			state(rec.New)
+		default:
+			pastFirstPage = true
 		}
-		pastFirstPage = kind == record.TypePage
 		for i := 0; i < len(rec.Runs) && rec.Page == 1; i++ {
 			run := &rec.Runs[i]
 			for _, at := range stampedBytes {
