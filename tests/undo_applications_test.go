@@ -150,3 +150,13 @@ func TestRebuildsThatTheFirstReleaseLoggedAreUndone(t *testing.T) {
 	s.sh("auditcat | auditfilter --user bob | applylog --undo && auditcat | auditfilter --user ann | applylog --undo --on-conflict skip")
 	s.want("sqlite3 app.db 'SELECT id, name, phone FROM u' 'SELECT name FROM sqlite_schema'", "1|a|p1\n2|y|p2\n3|late|\nu\nby_name")
 }
+
+func TestTheWayRoundAnIndexThatOnlyTheApplicationFeedsWorks(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sh(`sqlite3 app.db "` + people + `CREATE VIRTUAL TABLE words USING fts5(name, content='')" && ctlfile init app.db &&
+		auditw --user bob -- sqlite3 app.db "BEGIN; INSERT INTO u(name) VALUES('d'); INSERT INTO words(rowid, name) VALUES(4,'d'); COMMIT"`)
+	s.fails("auditcat | auditfilter --user bob | applylog --undo", 4, "auditfilter --invert --table words")
+	s.sh("auditcat | auditfilter --user bob | auditfilter --invert --table words | applylog --undo")
+	s.want("sqlite3 app.db 'SELECT count(*) FROM u'", "3")
+}

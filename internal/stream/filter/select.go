@@ -181,7 +181,9 @@ func (s *selector) keepsChange(t record.Type, raw record.Raw) (bool, error) {
 	case record.TypeGap:
 		// The rows that it stands for may be on either side of any test of rows.
 		if s.invert {
-			return s.byChange(), nil
+			onlyByTable := s.tables.any() && len(s.ops)+len(s.types)+len(s.pages) == 0 && !s.byValue()
+			leftOut := onlyByTable && len(raw.Text("table")) > 0 && s.wantsTable(raw, raw.Text("table"))
+			return s.byChange() && !leftOut, nil
 		}
 		return s.allowsType(t) && len(s.pages) == 0 || slices.Contains(s.types, record.TypeRow) || slices.Contains(s.types, record.TypeSchema), nil
 	case record.TypePage:
