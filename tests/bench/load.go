@@ -59,11 +59,11 @@ func (s *site) beside(line string, ready func() bool, work func()) (drain, cpu f
 	ended := make(chan error, 1)
 	go func() { ended <- daemon.Wait() }()
 	defer func() { _ = daemon.Process.Kill() }() // if the work failed
-	for deadline := time.Now().Add(time.Hour); !ready(); time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(10 * time.Minute); !ready(); time.Sleep(50 * time.Millisecond) {
 		if len(ended) > 0 {
 			check(errors.Join(fmt.Errorf("%s ended early", line), daemon.finish(<-ended)))
 		} else if time.Now().After(deadline) {
-			check(fmt.Errorf("%s was not ready in an hour", line))
+			check(fmt.Errorf("%s was not ready in ten minutes", line))
 		}
 	}
 	work()

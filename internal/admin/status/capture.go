@@ -52,6 +52,9 @@ func (r *Report) lookAtFollower(db *store.DB, c *control.Control) {
 	switch beat := r.account.Heartbeat; {
 	case beat.IsZero() && !announced && r.followedSince.IsZero():
 		r.Follower = NoFollower
+	case announced && !health.EverPublished(db):
+		r.Follower, r.Following, r.earlierFollower = Working, true, true
+		r.warn("the follower is of an earlier release, which reports no lag and names no process; restart it")
 	case beat.IsZero():
 		r.Follower = Paused
 	case r.now.Sub(beat) > min(stalledAfter, r.maxLag):
@@ -80,7 +83,7 @@ func (r *Report) lookAtCapture(db *store.DB, a *control.Area, area *Area, path s
 		if waiting.IsZero() && health.Probe(path) != entry.Probe {
 			waiting = r.account.Heartbeat
 		}
-	case db.Written(a):
+	case !r.earlierFollower && db.Written(a):
 		waiting = slices.MaxFunc([]time.Time{a.Checked, r.followedSince}, time.Time.Compare)
 	}
 	if !waiting.IsZero() {

@@ -37,6 +37,21 @@ func newDB(t *testing.T, areas int) *store.DB {
 	return db
 }
 
+func TestFollowerFromBeforeAnUpgradeStillCounts(t *testing.T) {
+	db := newDB(t, 1)
+	for _, name := range []string{store.FollowerLock, store.FollowingLock} {
+		lock, err := disk.TakeLock(db.Path(name), disk.Exclusive, 0)
+		must(t, err)
+		defer lock.Release()
+	}
+	must(t, os.WriteFile(filepath.Join(db.Root, "f0"), []byte("another"), 0o600))
+	r, err := Look(db, false, time.Now().Add(time.Hour))
+	must(t, err)
+	if !r.Following || strings.Contains(strings.Join(r.Problems, "\n"), "max-lag") || !strings.Contains(strings.Join(r.Warnings, "\n"), "restart it") {
+		t.Errorf("the follower is %s; problems %q, warnings %q", r.Follower, r.Problems, r.Warnings)
+	}
+}
+
 func TestLagIsTrueWhateverTheFollowerIsDoing(t *testing.T) {
 	start := time.Now().Truncate(time.Second)
 	now := start.Add(100 * time.Second)

@@ -52,12 +52,13 @@ type Report struct {
 	Problems []string `json:"problems"`
 	Warnings []string `json:"warnings"`
 
-	now           time.Time
-	damaged       bool
-	account       health.Report
-	maxLag        time.Duration
-	followedSince time.Time // when auditw --follow started, if it is there
-	exclusiveRun  bool
+	now             time.Time
+	damaged         bool
+	account         health.Report
+	maxLag          time.Duration
+	followedSince   time.Time // when auditw --follow started, if it is there
+	exclusiveRun    bool
+	earlierFollower bool // it was started before an upgrade
 }
 
 // Usage is some files and their size.

@@ -109,6 +109,9 @@ func (p *Publisher) Close() {
 	_ = p.heartbeat.Close()              // it was never written
 }
 
+// EverPublished reports whether any follower has had a heartbeat here. Those of release 0.1.0 have none.
+func EverPublished(db *store.DB) bool { return disk.StampAt(db.Path(heartbeatFile)) != "" }
+
 // Read returns the latest account, which is empty if there is none.
 func Read(db *store.DB) Report {
 	r := Report{Heartbeat: readHeartbeat(db)} // first, so that it vouches for nothing older than it should
