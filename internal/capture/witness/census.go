@@ -161,8 +161,7 @@ func (w *Witness) onlyHolder(a *area, o observation) *process {
 	if p.sampled.Before(o.at) {
 		p.sample()
 	}
-	// A child can commit through a connection that it inherited, and no event tells of a fork.
-	if p.forked.After(a.counted) && p.forked.After(p.firstSampled) {
+	if a.hasForked(p) {
 		w.opened(a)
 		return nil
 	}
@@ -171,6 +170,12 @@ func (w *Witness) onlyHolder(a *area, o observation) *process {
 		return nil
 	}
 	return p
+}
+
+// hasForked reports whether a holder has been seen to fork since the census.
+// A child can commit through a connection that it inherited, and no event tells of that.
+func (a *area) hasForked(p *process) bool {
+	return p.forked.After(a.counted) && p.forked.After(p.firstSampled)
 }
 
 // budget limits some work to a share of the time, beyond a burst.

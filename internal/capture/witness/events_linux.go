@@ -3,6 +3,7 @@ package witness
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -106,6 +107,20 @@ func (e *events) addWatch(a *area, inotify int, path string, mask uint32) {
 		e.watches[w], a.watches = a, append(a.watches, w)
 	} else {
 		a.notified = false
+	}
+}
+
+// hearWrites turns the events for writes to an area's WAL off, or on again. The file is named by our descriptor, as its path may lead elsewhere by now.
+func (e *events) hearWrites(a *area, on bool) {
+	path := fmt.Sprint("/proc/self/fd/", a.wal.Fd())
+	change, mask := uint(unix.FAN_MARK_REMOVE), uint32(unix.IN_DELETE_SELF) // a watch must ask for something
+	if on {
+		change, mask = unix.FAN_MARK_ADD, unix.IN_MODIFY
+	}
+	if a.withPIDs {
+		_ = unix.FanotifyMark(e.fanotify, change, unix.FAN_MODIFY, unix.AT_FDCWD, path) // the mark is there, so it takes no more memory
+	} else {
+		_, _ = unix.InotifyAddWatch(a.watches[len(a.watches)-1].inotify, path, mask) // nor does the watch
 	}
 }
 

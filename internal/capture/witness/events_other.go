@@ -34,6 +34,7 @@ func (e *events) interrupt() {
 }
 
 func (e *events) add(*area)                    {}
+func (e *events) hearWrites(*area, bool)       {}
 func (e *events) remove(*area)                 {}
 func (e *events) read(func(*area, event)) bool { return false }
 func (e *events) missesSome() bool             { return true }

@@ -45,11 +45,11 @@ type counters struct {
 	childFaults string // of the children that it has waited for
 }
 
-// sample brings the process's activity up to date.
-func (p *process) sample() {
+// sample brings the process's activity up to date, and reports whether it is still there to be asked.
+func (p *process) sample() bool {
 	now, ok := countersOf(p.PID, p.image)
 	if !ok {
-		return
+		return false
 	}
 	p.sampled = time.Now()
 	if p.firstSampled.IsZero() {
@@ -65,6 +65,7 @@ func (p *process) sample() {
 		p.reaped = p.sampled
 	}
 	p.counters = now
+	return true
 }
 
 // processes remembers descriptions by pid, or by the id of a thread.

@@ -18,6 +18,12 @@ var CanDescribe = sync.OnceValue(func() bool {
 	return self == strconv.Itoa(os.Getpid())
 })
 
+// seesEveryProcess reports whether we are in the machine's first pid namespace, whose number is fixed.
+var seesEveryProcess = sync.OnceValue(func() bool {
+	namespace, _ := os.Readlink("/proc/self/ns/pid")
+	return namespace == "pid:[4026531836]"
+})
+
 // readProc returns the start of a file about a process, or "".
 func readProc(pid int, name string) string {
 	if !CanDescribe() {

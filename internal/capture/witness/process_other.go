@@ -18,3 +18,5 @@ func treeOf(int) (string, string)             { return "", "" }
 type fileLocks struct{}
 
 func (a *area) fileLockHolder() int { return -1 }
+
+func seesEveryProcess() bool { return false }

@@ -87,6 +87,7 @@ func (a *area) await() {
 
 func (w *Witness) filePublished(a *area, now Position) {
 	was := a.published
+	a.countFrames(was, now)
 	a.published, a.first, a.awaited = now, Position{}, time.Time{}
 	if now != a.named || len(a.entries) == 0 {
 		o := w.observe(a, a.window)

@@ -44,6 +44,7 @@ type Witness struct {
 	areas     map[string]*area
 	due       map[*area]bool // to be looked at
 	open      map[*area]bool // whose files we have open
+	muted     []*area
 	runs      []*run
 	processes processes
 	drained   time.Time // when the last reading of events began
@@ -66,6 +67,7 @@ type area struct {
 	walState
 	fileState
 	holders
+	muting
 	fileLocks
 }
 
@@ -129,6 +131,7 @@ func (w *Witness) Watch(t Target) {
 
 // watchAgain moves on to a file that has taken the place of the watched one.
 func (w *Witness) watchAgain(a *area) {
+	w.unmute(a)
 	w.events.remove(a)
 	w.events.add(a)
 	w.opened(a)
@@ -140,6 +143,7 @@ func (w *Witness) Unwatch(name string) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if a := w.areas[name]; a != nil {
+		w.unmute(a)
 		w.events.remove(a)
 		w.closeFiles(a)
 		delete(w.areas, name)
@@ -148,6 +152,10 @@ func (w *Witness) Unwatch(name string) {
 }
 
 func (w *Witness) closeFiles(a *area) {
+	if a.lone != nil {
+		w.unmute(a)
+		a.window.unnamed, a.recent.unnamed = true, true
+	}
 	_, _ = a.wal.Close(), a.shm.Close() // they were only read, and may be nil
 	a.wal, a.shm = nil, nil
 	delete(w.open, a)
@@ -166,10 +174,14 @@ func (w *Witness) loop() {
 		w.work, w.busy = 0, busy.exceeded(work)
 		pause := time.Duration(0)
 		flooded := flood.exceeded(work)
-		if w.busy && w.alone() {
+		muted := w.muteFloods()
+		if (w.busy || muted) && w.alone() {
 			pause = aloneInterval
 		} else if flooded {
 			pause = floodInterval
+		}
+		if muted && (timeout < 0 || timeout > aloneInterval-pause) { // no write will wake us
+			timeout = aloneInterval - pause
 		}
 		w.mu.Unlock()
 		if pause > 0 {
@@ -202,6 +214,8 @@ func (g *gauge) exceeded(work int) bool {
 	}
 	return now.Before(g.until)
 }
+
+func (g *gauge) high() bool { return time.Now().Before(g.until) }
 
 // step looks at what is due, and returns how long the next step can wait for an event; a negative time is for ever.
 func (w *Witness) step() (timeout time.Duration) {
@@ -261,6 +275,11 @@ type event struct {
 func (w *Witness) drain() {
 	previous := w.drained
 	w.drained = time.Now()
+	wrote := func(a *area, p *process) {
+		a.window.add(p, previous)
+		a.recent.add(p, previous)
+		w.due[a] = true
+	}
 	take := func(a *area, e event) {
 		if e.opened {
 			w.opened(a)
@@ -270,10 +289,9 @@ func (w *Witness) drain() {
 			p = w.processes.get(e.pid, a.opened) // on opening already, as it may be gone just after its commit
 		}
 		if e.wrote {
-			a.window.add(p, previous)
-			a.recent.add(p, previous)
+			wrote(a, p)
 		}
-		if e.wrote || e.moved {
+		if e.moved {
 			w.due[a] = true
 		}
 		if e.closed {
@@ -285,4 +303,5 @@ func (w *Witness) drain() {
 			take(a, event{wrote: true, opened: true, closed: true})
 		}
 	}
+	w.countMutedWrites(wrote)
 }

@@ -197,6 +197,39 @@ func TestOnlyHolderIsNamedUnlessAnotherCameAndWent(t *testing.T) {
 	s.names(s.commit(s.idle), s.idle)
 }
 
+func TestFloodIsMutedOnlyWhileItsWriterIsAlone(t *testing.T) {
+	for _, privileged := range []bool{false, true} {
+		s := newScene(t, "WAL", privileged)
+		if privileged && !seesEveryProcess() {
+			t.Skip("it needs the machine's own pid namespace")
+		}
+		mutes := func() bool {
+			s.takeCensusNow()
+			s.areas["app.db"].frames.until = time.Now().Add(time.Hour)
+			return s.muteFloods()
+		}
+		s.names(s.commit(s.idle), s.idle)
+		if !mutes() {
+			t.Fatal("a lone writer's flood is not muted")
+		}
+		s.events.read(func(*area, event) {})
+		commit := s.commit(s.idle)
+		s.events.read(func(_ *area, e event) { t.Errorf("an event came: %+v", e) })
+		s.names(commit, s.idle)
+
+		// One who comes and commits before we can listen again is not taken for the lone writer.
+		visitor := s.connect()
+		s.names(s.commit(visitor), nil)
+		if mutes() {
+			t.Error("a file with two holders is muted")
+		}
+		s.step()
+		if commit := s.commit(visitor); privileged {
+			s.names(commit, visitor)
+		}
+	}
+}
+
 // startRun makes a run whose tree is one process.
 func (s *scene) startRun(of *shell) *Reports {
 	path := s.path + ".run"
