@@ -15,17 +15,19 @@ func (b *bench) bulk() {
 		return
 	}
 	rows := min(bulkRows, max(b.size/250, 100))
-	fill := "INSERT INTO item(name, qty, price, note) SELECT hex(randomblob(8)), value, value*0.25, hex(randomblob(20)) FROM generate_series(1,%d)"
+	model := &site{bench: b, dir: b.dir}
+	model.run("shop make bulk.db %d", rows)
+	defer model.remove("bulk.db")
 	for _, job := range []struct{ name, sql string }{
-		{"update", "UPDATE item SET qty = qty + 1, price = 0"},
-		{"delete", "DELETE FROM item WHERE qty > 0"},
-		{"insert", fmt.Sprintf(fill, rows)},
+		{"update", "UPDATE orders SET total = total * 1.1"},
+		{"delete", "DELETE FROM orders WHERE total > 0"},
+		{"insert", "INSERT INTO orders SELECT NULL, customer, token, status, total, placed, detail FROM orders"},
 	} {
 		var alone, logged, undone, byRows []float64
 		for range b.runs {
 			s := &site{bench: b, dir: filepath.Join(b.dir, "bulk")}
 			check(os.Mkdir(s.dir, 0o700))
-			s.run(`sqlite3 bulk.db 'PRAGMA journal_mode=WAL; CREATE TABLE item(id INTEGER PRIMARY KEY, name TEXT, qty INT, price REAL, note TEXT); `+fill+`'`, rows)
+			s.run("cp ../bulk.db bulk.db")
 			s.run("cp bulk.db alone.db")
 			s.run("ctlfile init -q bulk.db")
 			s.run("sync")

@@ -3,7 +3,6 @@
 package progress
 
 import (
-	"io"
 	"os"
 	"time"
 
@@ -18,11 +17,10 @@ const barDelay = 300 * time.Millisecond
 
 // Bar counts bytes. A nil Bar does nothing. It is for one goroutine.
 type Bar struct {
-	label       string
 	done, total int64
 	showAt      time.Time
-	out         io.Writer
-	shown       *progressbar.ProgressBar
+	shown       bool
+	bar         *progressbar.ProgressBar
 }
 
 // Start returns a bar for work of total bytes, or of unknown length if total is
@@ -35,7 +33,11 @@ func Start(r *say.Reporter, label string, total int64) *Bar {
 	if total <= 0 {
 		total = -1
 	}
-	return &Bar{label: say.Escape(label), total: total, showAt: time.Now().Add(barDelay), out: file}
+	bar := progressbar.NewOptions64(total, progressbar.OptionSetWriter(file), progressbar.OptionSetDescription(say.Escape(label)),
+		progressbar.OptionShowBytes(true), progressbar.OptionSetWidth(20), progressbar.OptionThrottle(100*time.Millisecond),
+		progressbar.OptionClearOnFinish(), progressbar.OptionSetSpinnerChangeInterval(0))
+	bar.StartWithoutRender() // so that its rate counts the time before it is shown
+	return &Bar{total: total, showAt: time.Now().Add(barDelay), bar: bar}
 }
 
 // Add counts n more bytes as done.
@@ -47,15 +49,10 @@ func (b *Bar) Add(n int64) {
 	if b.total > 0 {
 		b.done = min(b.done, b.total)
 	}
-	if b.shown == nil {
-		if time.Now().Before(b.showAt) {
-			return
-		}
-		b.shown = progressbar.NewOptions64(b.total, progressbar.OptionSetWriter(b.out), progressbar.OptionSetDescription(b.label),
-			progressbar.OptionShowBytes(true), progressbar.OptionSetWidth(20), progressbar.OptionThrottle(100*time.Millisecond),
-			progressbar.OptionClearOnFinish(), progressbar.OptionSetSpinnerChangeInterval(0))
+	if time.Now().After(b.showAt) {
+		b.shown = true
+		_ = b.bar.Set64(b.done) // a bar that cannot be drawn is no reason to stop the work
 	}
-	_ = b.shown.Set64(b.done) // a bar that cannot be drawn is no reason to stop the work
 }
 
 // Write counts p, so that a bar can stand in an io.TeeReader or io.MultiWriter.
@@ -66,8 +63,8 @@ func (b *Bar) Write(p []byte) (int, error) {
 
 // Done wipes the bar off the line. It may be called twice.
 func (b *Bar) Done() {
-	if b != nil && b.shown != nil {
-		_ = b.shown.Finish()
-		b.shown = nil
+	if b != nil && b.shown {
+		_ = b.bar.Finish()
+		b.shown = false
 	}
 }
