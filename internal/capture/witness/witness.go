@@ -83,8 +83,12 @@ type Target struct {
 	Stamp string
 }
 
+// addProcessor gives the loop one of the scheduler's processors. It holds that while it waits in a system call, which would leave a core idle.
+var addProcessor = sync.OnceFunc(func() { runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 1) })
+
 // New starts a witness with the best evidence that the system allows.
 func New() *Witness {
+	addProcessor()
 	w := newWitness(openEvents(true))
 	w.stopped.Go(w.loop)
 	w.stopped.Go(w.keepCensus)
