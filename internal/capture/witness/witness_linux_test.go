@@ -224,8 +224,8 @@ func TestFloodIsMutedOnlyWhileItsWriterIsAlone(t *testing.T) {
 			t.Error("a file with two holders is muted")
 		}
 		s.step()
-		if commit := s.commit(visitor); privileged {
-			s.names(commit, visitor)
+		if privileged {
+			s.names(s.commit(visitor), visitor)
 		}
 	}
 }
