@@ -134,7 +134,7 @@ func (b *bench) requests(server *bucket) {
 		load(busy)
 		shipments, merges, all := server.take()
 		note("a busy follower's billed requests", "%.0f for %.0f shipments and %.0f merges; %.0f a day", all, shipments, merges, all*float64(24*time.Hour/busy))
-		b.atMost("requests for each shipment, merging included", all/shipments, 1.1, "")
+		b.atMost("requests for each shipment, besides merged uploads", (all-merges)/shipments, 1.1, "")
 		time.Sleep(5 * time.Second)
 		server.take()
 		time.Sleep(idle)

@@ -27,9 +27,9 @@ var measurements = []measurement{
 	{"dump", (*bench).dump}, {"restore", (*bench).restore}, {"linear", (*bench).linear},
 	{"cpu", (*bench).cpu}, {"follow", (*bench).follow}, {"litestream", (*bench).litestream},
 	{"trail", (*bench).trail}, {"replay", (*bench).replay}, {"filter", (*bench).filter},
-	{"recent", (*bench).recent}, {"idle", (*bench).idle}, {"incremental", (*bench).incremental}, {"memory", (*bench).memory},
+	{"past", (*bench).past}, {"recent", (*bench).recent}, {"idle", (*bench).idle}, {"incremental", (*bench).incremental}, {"memory", (*bench).memory},
 	{"archive", (*bench).archive}, {"who", (*bench).who}, {"bulk", (*bench).bulk}, {"footprint", (*bench).footprint},
-	{"past", (*bench).past}, {"tenants", (*bench).tenants}, {"chain", (*bench).chain},
+	{"tenants", (*bench).tenants}, {"chain", (*bench).chain},
 }
 
 // bench is one run of the benchmarks.
@@ -88,7 +88,8 @@ func run() error {
 	} else {
 		defer func() { _ = os.RemoveAll(b.dir) }()
 	}
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGPIPE)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // so that the data is removed; the S3 server's sockets raise it too
 	defer stop()
 	b.ctx = ctx
 	return b.measure(chosen)

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"syscall"
 	"time"
 
 	"afterlook/formats/control"
@@ -53,8 +54,14 @@ func (b *bench) tenants() {
 		time.Sleep(200 * time.Millisecond)
 	}
 	many.measureIdle(follower.Process.Pid)
-	many.measureLatency(count)
-	many.changeMany(count)
+	var files syscall.Rlimit
+	check(syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files))
+	if files.Max < 5*uint64(count) {
+		note("commits", "not measured: ulimit -Hn is under five for each database, so they would be merged")
+	} else {
+		many.measureLatency(count)
+		many.changeMany(count)
+	}
 	check(follower.Process.Signal(os.Interrupt))
 	check(follower.finish(follower.Wait()))
 }

@@ -2,6 +2,10 @@ package writer
 
 import (
 	"maps"
+	"math"
+	"os"
+	"runtime/debug"
+	"sync"
 	"time"
 
 	"afterlook/internal/capture"
@@ -29,10 +33,22 @@ func startMonitor(w *writer) (*monitor, error) {
 	if err != nil {
 		return nil, err
 	}
+	allowMemoryFor(len(w.areas))
 	s := newSchedule(w.watches.notice)
 	s.watchDir(w.db.Path("requests"))
 	return &monitor{w: w, schedule: s, publisher: publisher, unwritten: true,
 		report: health.Report{Areas: map[string]health.Area{}}, probes: map[*capture.Area]string{}, touched: map[*capture.Area]bool{}}, nil
+}
+
+// startingLimit is the tool's soft limit on memory.
+var startingLimit = sync.OnceValue(func() int64 { return debug.SetMemoryLimit(-1) })
+
+// allowMemoryFor raises that limit for more areas than it was set for. With the heap at its limit, the collector would never rest.
+func allowMemoryFor(areas int) {
+	const allowedFor, perArea = 2000, 12 << 10
+	if areas > allowedFor && os.Getenv("GOMEMLIMIT") == "" && startingLimit() < math.MaxInt64 {
+		debug.SetMemoryLimit(startingLimit() + int64(areas-allowedFor)*perArea)
+	}
 }
 
 func (m *monitor) stop() {
