@@ -12,7 +12,7 @@ import (
 
 const (
 	// blocksInFlight is how many blocks may wait to be compressed: enough to keep a few cores busy.
-	blocksInFlight = 4
+	blocksInFlight = 3
 	// largeRecord is the size past which a record's memory is worth giving back at once.
 	largeRecord = 4 << 20
 )

@@ -103,7 +103,10 @@ func (b *bench) archived(server *bucket, name string, bytes int) *site {
 	return s
 }
 
+// archive comes last, and leaves out its peaks: the bucket is in this process's memory, which counts for its children.
 func (b *bench) archive() {
+	defer func(peaks map[string]peak) { b.peaks = peaks }(b.peaks)
+	b.peaks = map[string]peak{}
 	server := newBucket()
 	defer server.Close()
 	b.requests(server)

@@ -28,8 +28,8 @@ var measurements = []measurement{
 	{"cpu", (*bench).cpu}, {"follow", (*bench).follow}, {"litestream", (*bench).litestream},
 	{"trail", (*bench).trail}, {"replay", (*bench).replay}, {"filter", (*bench).filter},
 	{"past", (*bench).past}, {"recent", (*bench).recent}, {"idle", (*bench).idle}, {"incremental", (*bench).incremental}, {"memory", (*bench).memory},
-	{"archive", (*bench).archive}, {"who", (*bench).who}, {"bulk", (*bench).bulk}, {"footprint", (*bench).footprint},
-	{"tenants", (*bench).tenants}, {"chain", (*bench).chain},
+	{"who", (*bench).who}, {"bulk", (*bench).bulk}, {"footprint", (*bench).footprint},
+	{"tenants", (*bench).tenants}, {"chain", (*bench).chain}, {"archive", (*bench).archive},
 }
 
 // bench is one run of the benchmarks.

@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// past measures questions about the past. Its targets are set for -size 350MB -runs 1, which gives a trail of 100,000 transactions.
+// past measures questions about the past. Its targets are set for -size 350MB -txns 35000, which gives a trail of 105,000 transactions.
 func (b *bench) past() {
 	s := b.large()
 	s.loaded()

@@ -21,7 +21,7 @@ const (
 	// MemoryLimit is how many bytes of changes an Image keeps in memory before it spills them.
 	MemoryLimit = 16 << 20
 	// sharedLimit is the same for all images together. Past it, each keeps only a few units.
-	sharedLimit = MemoryLimit * 5 / 4
+	sharedLimit = MemoryLimit + 1<<20
 	fewUnits    = 8
 )
 
