@@ -106,7 +106,17 @@ func (b *bench) follow() {
 	note("the follower's CPU, for each transaction", "%.0f µs", 1e6*middle(h.cpu))
 }
 
-var baseline = flag.String("baseline", "", "a `directory` with another build's tools, for the cpu measurement")
+var baseline = flag.String("baseline", "", "a `directory` with another build's tools, for the cpu and past measurements")
+
+// baselineTools is what goes before the name of one of that build's tools. Without one, it is empty.
+func baselineTools() string {
+	if *baseline == "" {
+		return ""
+	}
+	dir, err := filepath.Abs(*baseline)
+	check(err)
+	return dir + "/"
+}
 
 // cpu compares the follower with another build's, by turns, each on a new copy of the database.
 func (b *bench) cpu() {
@@ -114,8 +124,6 @@ func (b *bench) cpu() {
 		note("-baseline", "not given, so not measured")
 		return
 	}
-	dir, err := filepath.Abs(*baseline)
-	check(err)
 	measure := func(prefix string) float64 {
 		s := &site{bench: b, dir: filepath.Join(b.dir, "cpu")}
 		check(os.Mkdir(s.dir, 0o700))
@@ -127,7 +135,7 @@ func (b *bench) cpu() {
 	}
 	var mine, theirs []float64
 	for range b.runs {
-		theirs, mine = append(theirs, measure(dir+"/")), append(mine, measure(""))
+		theirs, mine = append(theirs, measure(baselineTools())), append(mine, measure(""))
 	}
 	note("the follower's CPU, for each transaction", "%.0f µs; the baseline's, %.0f µs", middle(mine), middle(theirs))
 	b.atMost("against the baseline", 100*middle(mine)/middle(theirs), 67, "%")

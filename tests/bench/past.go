@@ -19,7 +19,7 @@ func (b *bench) past() {
 
 	tools := s.median(func() float64 {
 		s.remove("copy")
-		return s.timed("", "dumpr -q --to copy %s", first) + s.timed("copy", "auditcat -q | applylog -q --to copy")
+		return s.timed("", "%sdumpr -q --to copy %s", baselineTools(), first) + s.timed("copy", "%[1]sauditcat -q | %[1]sapplylog -q --to copy", baselineTools())
 	})
 	restore := s.fresh(fmt.Sprintf("dumpr -q --at %d --to copy %s", head, first))
 	s.run("shop sql shop.db 'PRAGMA wal_checkpoint'")

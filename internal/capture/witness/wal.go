@@ -139,7 +139,7 @@ func (w *Witness) findCommit(a *area, x wal.Index) (commit Position, proof bool)
 	}
 	header := a.log
 	if header.PageSize == 0 || x.Frames > 0 && header.Salt != x.Salt {
-		return Position{}, false
+		return Position{}, x.Frames == 0 // an empty WAL has no frame to read
 	}
 	at := positionOf(x)
 	if x.Frames == 0 {

@@ -197,6 +197,15 @@ func TestOnlyHolderIsNamedUnlessAnotherCameAndWent(t *testing.T) {
 	s.names(s.commit(s.idle), s.idle)
 }
 
+func TestFirstCommitToAnEmptyWALIsNamedHoweverLateWeLook(t *testing.T) {
+	s := newScene(t, "WAL", true)
+	s.idle.end()
+	s.idle = s.connect()
+	s.idle.do("SELECT * FROM t")
+	s.Watch(s.areas["app.db"].Target)
+	s.names(s.commit(s.idle), s.idle)
+}
+
 func TestFloodIsMutedOnlyWhileItsWriterIsAlone(t *testing.T) {
 	for _, privileged := range []bool{false, true} {
 		s := newScene(t, "WAL", privileged)
