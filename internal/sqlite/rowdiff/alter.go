@@ -34,7 +34,7 @@ func (m *matcher) alteration(old, t *table) (*alteration, error) {
 	origins := columns.Origins
 	for i, at := range origins {
 		follows := i == 0 || 0 <= origins[i-1] && origins[i-1] < at
-		if at < 0 && (i == 0 || !addable(is.Items[i][1:], inPlace(old, t))) || at >= 0 && (!follows || !m.sameText(was.Items[at][1:], is.Items[i][1:])) {
+		if at < 0 && (i == 0 || !addable(is.Items[i][1:], inPlace(old, t) && m.wasEmpty(old))) || at >= 0 && (!follows || !m.sameText(was.Items[at][1:], is.Items[i][1:])) {
 			return nil, nil
 		}
 	}
@@ -48,17 +48,21 @@ func sameWords(was, is []sqltext.Token) bool {
 	return slices.EqualFunc(was, is, func(a, b sqltext.Token) bool { return a.Text == b.Text })
 }
 
-// addable reports whether ADD COLUMN takes this definition. Some it takes only while the
-// table is empty, which is believed of a table that has stayed in its place.
-func addable(definition []sqltext.Token, inPlace bool) bool {
+// addable reports whether ADD COLUMN takes this definition. Some it takes only while the table is empty.
+func addable(definition []sqltext.Token, empty bool) bool {
 	if sqltext.Has(definition, "primary", "unique", "stored") {
 		return false
 	}
 	at := slices.IndexFunc(definition, func(t sqltext.Token) bool { return t.Is("default") })
 	if at < 0 || at+1 == len(definition) {
-		return inPlace || !sqltext.Has(definition, "not")
+		return empty || !sqltext.Has(definition, "not")
 	}
-	return inPlace || !definition[at+1].Is("(", "current_time", "current_date", "current_timestamp")
+	return empty || !definition[at+1].Is("(", "current_time", "current_date", "current_timestamp")
+}
+
+func (m *matcher) wasEmpty(old *table) bool {
+	root, err := m.before.read(old.Root)
+	return err == nil && root.Kind.Leaf() && len(root.Cells) == 0 // damage is reported when its rows are compared
 }
 
 // carryOver returns nil if the key is not what it was, or a kept column is stored in a way that the change cannot explain.
