@@ -112,7 +112,7 @@ var applicationCases = []undoCase{
 	{name: "a NULL where none may be since", schema: people, bob: "UPDATE u SET phone='x' WHERE id=3", flags: "--fill u.phone=none", query: rowsOfU,
 		carol: atomically(rebuildU("id INTEGER PRIMARY KEY, name TEXT, phone TEXT NOT NULL", "id, name, coalesce(phone,'none')"))},
 	{name: "a column filled since by a rebuild that lands on the same pages", schema: people, bob: "INSERT INTO u(id) VALUES(9)", query: rowsOfU,
-		carol: atomically("CREATE TEMP TABLE n AS SELECT * FROM u; DROP TABLE u; CREATE TABLE u(id INTEGER PRIMARY KEY, name TEXT, phone TEXT, tier NOT NULL); INSERT INTO u SELECT *, 1 FROM n")},
+		carol: atomically("CREATE TEMP TABLE n AS SELECT * FROM u; DROP TABLE u; CREATE TABLE u(id INTEGER PRIMARY KEY, name TEXT, phone TEXT, tier NOT NULL); INSERT INTO u SELECT *, 1 FROM n;")},
 	{name: "a copy in batches", schema: people, bob: inBatches, carol: "INSERT INTO u(id) VALUES(4); DELETE FROM u WHERE id=3; UPDATE u SET name='z'", query: "SELECT id, name, phone FROM u"},
 	{name: "a copy in batches since", schema: people, bob: "UPDATE u SET phone='x'", carol: inBatches, query: rowsOfU},
 	// The shell has the collation uint and the function sha3, and our SQLite has neither.
