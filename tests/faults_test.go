@@ -92,6 +92,8 @@ func (o ordeal) suffer(t *testing.T, seedDB string, fault powercut.Fault, at int
 	}
 	s.sh(o.check)
 	s.sh("auditw && ctlfile verify --deep")
+	// Capture never recovers a WAL that a crash has left, so the application's next open does.
+	s.sh("test ! -s app.db-wal || sqlite3 app.db 'PRAGMA wal_checkpoint'")
 	s.rebuilds("app.db", "p.csv")
 	return plan.Changes()
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -236,6 +237,12 @@ func (c counted) ReadAt(p []byte, off int64) (int, error) {
 	return c.ReaderAt.ReadAt(p, off)
 }
 
+// raceBuild reports whether the race detector is on, under which pools drop what they are given.
+func raceBuild() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
 func TestACommitCostsWhatItChanged(t *testing.T) {
 	for _, shape := range []string{"(k INTEGER PRIMARY KEY, v)", "(k TEXT PRIMARY KEY, v)", "(k PRIMARY KEY, v) WITHOUT ROWID"} {
 		s := newSubject(t, "PRAGMA page_size=1024")
@@ -248,7 +255,7 @@ func TestACommitCostsWhatItChanged(t *testing.T) {
 		sink := Sink{Emit: func(*record.Record) error { rows++; return nil }}
 		const commits = 2 * (50 + 1)
 		allocations := testing.AllocsPerRun(50, func() { s.must(errors.Join(s.differ.Diff(forth, sink), s.differ.Diff(back, sink))) }) / 2
-		if rows != commits || reads > 12*commits || allocations > 16 {
+		if rows != commits || reads > 12*commits || allocations > 16 && !raceBuild() {
 			t.Errorf("%s: %d commits gave %d rows, for %d reads and %.0f allocations each", shape, commits, rows, reads/commits, allocations)
 		}
 	}
