@@ -98,20 +98,25 @@ func TestRandomBareWALs(t *testing.T) {
 			h.Fatalf("%d commits after the checkpoint, and %d before", len(late), len(whole))
 		}
 		for n, records := range late {
-			known := slices.DeleteFunc(slices.Clone(records), func(r record.Record) bool { return r.Type == record.TypeGap })
-			if len(known) == len(records) && len(known) != len(whole[n]) {
-				h.Fatalf("commit %d has %d records of %d, and no gap", n+1, len(known), len(whole[n]))
-			}
-			if len(known) < len(records) && slices.ContainsFunc(whole[n], func(w record.Record) bool { return w.Op == record.Alter }) {
-				continue // without a table's old rows, its rebuild is told as a drop and a create
-			}
-			for _, r := range known {
-				if !slices.ContainsFunc(whole[n], func(w record.Record) bool { return reflect.DeepEqual(r, w) }) {
-					h.Fatalf("commit %d gained a record: %s %s of %q %q", n+1, r.Type, r.Op, r.Table, spellKey(r.Key))
-				}
-			}
+			h.checkPart(n, records, whole[n])
 		}
 	})
+}
+
+// checkPart holds what is left of commit n after a checkpoint to what was read of it before.
+func (h *randomDB) checkPart(n int, records, whole []record.Record) {
+	known := slices.DeleteFunc(slices.Clone(records), func(r record.Record) bool { return r.Type == record.TypeGap })
+	if len(known) == len(records) && len(known) != len(whole) {
+		h.Fatalf("commit %d has %d records of %d, and no gap", n+1, len(known), len(whole))
+	}
+	if len(known) < len(records) && slices.ContainsFunc(whole, func(w record.Record) bool { return w.Op == record.Alter }) {
+		return // without a table's old rows, its rebuild is told as a drop and a create
+	}
+	for _, r := range known {
+		if !slices.ContainsFunc(whole, func(w record.Record) bool { return reflect.DeepEqual(r, w) }) {
+			h.Fatalf("commit %d gained a record: %s %s of %q %q", n+1, r.Type, r.Op, r.Table, spellKey(r.Key))
+		}
+	}
 }
 
 func (h *randomDB) explain() {
