@@ -153,11 +153,8 @@ func checkUnused(areas []*area) error {
 	for _, a := range areas {
 		paths = append(paths, a.path)
 	}
-	users := inuse.Scan(paths...)
-	for _, a := range areas {
-		if list := users[a.path]; len(list) > 0 {
-			return fault.Busyf("%s is in use by %s; close it there, and try again", a.label, list[0])
-		}
+	if i, user := inuse.First(paths); i >= 0 {
+		return fault.Busyf("%s is in use by %s; close it there, and try again", areas[i].label, user)
 	}
 	return nil
 }

@@ -53,3 +53,14 @@ func OpenForWriting(f *os.File) bool {
 	}
 	return len(Writers(f.Name())) > 0
 }
+
+// First returns the index of the first path that another process has open, and one such process. The index is -1 if there is none.
+func First(paths []string) (int, Process) {
+	users := Scan(paths...)
+	for i, path := range paths {
+		if list := users[path]; len(list) > 0 {
+			return i, list[0]
+		}
+	}
+	return -1, Process{}
+}

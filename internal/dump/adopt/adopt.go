@@ -298,11 +298,8 @@ func checkUnused(files []*file) error {
 	for _, f := range files {
 		paths = append(paths, f.path)
 	}
-	users := inuse.Scan(paths...)
-	for _, f := range files {
-		if list := users[f.path]; len(list) > 0 {
-			return fault.Busyf("%s is in use by %s; stop that, and try again", f.path, list[0])
-		}
+	if i, user := inuse.First(paths); i >= 0 {
+		return fault.Busyf("%s is in use by %s; stop that, and try again", paths[i], user)
 	}
 	return nil
 }
